@@ -1,0 +1,71 @@
+"""Geometries: the mirror map in which a step is taken, and the norms that go with it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torch_vi.tensors import Part, at_least_single, widest
+
+
+class Geometry:
+    """Euclidean geometry, where the mirror map is the identity. Other geometries derive from it."""
+
+    def lift(self, points: Part) -> Part:
+        """The points' images in the mirror space. Here they are the very same tensors."""
+        return points
+
+    def shift_(self, images: list[Tensor], directions: list[Tensor], factor: float) -> None:
+        """Add factor·direction to each image."""
+        torch._foreach_add_(images, directions, alpha=factor)
+
+    def lower_(self, points: Part, images: Part) -> None:
+        """Write into `points` the points that have these images."""
+
+    def norm(self, difference: Tensor) -> float:
+        """A norm in which the mirror map is strongly convex with modulus 1."""
+        return _euclidean_norm(difference)
+
+    def dual_norm(self, field: Tensor) -> float:
+        return _euclidean_norm(field)
+
+
+@dataclass(frozen=True)
+class Entropy(Geometry):
+    """Negative entropy on simplices along the last dimension: steps become multiplicative."""
+
+    total: float
+
+    def lift(self, points: Part) -> Part:
+        # With the floor, an entry that is zero has a finite logarithm, and so can grow again.
+        return {i: _floored(point.to(at_least_single(point))).log() for i, point in points.items()}
+
+    def shift_(self, images: list[Tensor], directions: list[Tensor], factor: float) -> None:
+        for image, direction in zip(images, directions, strict=True):
+            # A constant changes nothing, but a large one would round the logarithms away.
+            # Measure from the entries that gain most, since those are the ones that survive.
+            wide = direction.to(image.dtype)
+            best = wide.amax(-1, keepdim=True) if factor > 0 else wide.amin(-1, keepdim=True)
+            image.add_(wide - best, alpha=factor)
+
+    def lower_(self, points: Part, images: Part) -> None:
+        for i, image in images.items():
+            points[i].copy_(_floored(image.softmax(-1) * self.total))
+
+    def norm(self, difference: Tensor) -> float:
+        rows = difference.abs().sum(-1, dtype=widest(difference))
+        return float(_euclidean_norm(rows) / self.total**0.5)
+
+    def dual_norm(self, field: Tensor) -> float:
+        return float(_euclidean_norm(field.abs().amax(-1)) * self.total**0.5)
+
+
+EUCLIDEAN = Geometry()
+
+
+def _euclidean_norm(tensor: Tensor) -> float:
+    return float(torch.linalg.vector_norm(tensor, dtype=widest(tensor)))
+
+
+def _floored(point: Tensor) -> Tensor:
+    return point.clamp_min(torch.finfo(point.dtype).tiny)

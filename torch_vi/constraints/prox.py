@@ -1,0 +1,124 @@
+"""The joint prox of a group's constraint and penalty, and the residual that it defines."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+from torch import Tensor
+
+from torch_vi.constraints.base import Constraint, Penalty
+from torch_vi.constraints.geometry import EUCLIDEAN
+from torch_vi.constraints.penalties import L1
+from torch_vi.constraints.sets import Ball, Simplex
+from torch_vi.tensors import widest
+
+
+class Prox:
+    """point ↦ the u of the constraint's set that minimizes step·J(u) + ½‖u − point‖².
+
+    Building one refuses a pair for which "the penalty's prox, then the projection" is not that u.
+    `scaled` says that the norm will be Adam's diagonal metric.
+    """
+
+    __slots__ = ("constraint", "geometry", "penalty")
+
+    def __init__(self, constraint: Any, penalty: Any, *, scaled: bool = False) -> None:
+        self.constraint: Constraint | None = constraint
+        self.penalty: Penalty | None = penalty
+        self.geometry = EUCLIDEAN
+        if constraint is not None:
+            _check_type("constraint", constraint, Constraint, "vi.Box(-1, 1)")
+            self.geometry = constraint._geometry
+        if penalty is not None:
+            _check_type("penalty", penalty, Penalty, "vi.L1(0.1)")
+            if type(penalty) is L1 and type(constraint) is Simplex:
+                self.penalty = None  # the 1-norm is constant on a simplex
+            elif constraint is not None:
+                _check_pair(constraint, penalty)
+        if scaled:
+            self._check_scaled()
+
+    def __bool__(self) -> bool:
+        return self.constraint is not None or self.penalty is not None
+
+    @property
+    def needs_metric(self) -> bool:
+        return self.penalty is not None or not (self.constraint and self.constraint.separable)
+
+    def __call__(self, point: Tensor, step: float, metric: Tensor | None = None) -> Tensor:
+        result = point
+        if self.penalty is not None:
+            result = self.penalty.prox(result, step if metric is None else step / metric)
+            _check_result(self.penalty, result, point)
+        if self.constraint is not None:
+            if metric is None:
+                result = self.constraint.project(result)
+            else:
+                result = self.constraint.project_scaled(result, metric)
+            _check_result(self.constraint, result, point)
+        return result
+
+    def residual(self, point: Tensor, field: Tensor) -> float:
+        """‖z − prox(z − F)‖, which is ‖F‖ with no constraint, and zero exactly at a solution."""
+        if not self:
+            return EUCLIDEAN.norm(field)
+        # In low precision z − F would round a small F away. A user's own set or penalty may hold
+        # tensors of the parameter's dtype, though, so only the library's are given wider ones.
+        built_in = all(part is None or part._kind for part in (self.constraint, self.penalty))
+        point = point.detach().to(widest(point) if built_in else point.dtype)
+        return EUCLIDEAN.norm(point - self(point - field.to(point.dtype), 1.0))
+
+    def _check_scaled(self) -> None:
+        way_out = "Give this group base='sgd'"
+        if self.geometry is not EUCLIDEAN:
+            raise ValueError(
+                f"Adam and {self.constraint} each bring their own geometry, and a step can be "
+                f"taken in only one. {way_out}, or use the Euclidean geometry"
+            )
+        if self.constraint is not None and not (
+            self.constraint.separable or _has_scaled_projection(type(self.constraint))
+        ):
+            raise ValueError(
+                f"{type(self.constraint).__name__} has no projection in Adam's metric, and the "
+                f"Euclidean one would lead to a wrong point. {way_out}, or define project_scaled"
+            )
+        if self.penalty is not None and not self.penalty.separable:
+            raise ValueError(
+                f"{type(self.penalty).__name__} is not separable, so it has no prox in Adam's "
+                f"metric. {way_out}"
+            )
+
+
+def joint_residual(rows: Iterable[tuple[Prox, Tensor, Tensor]]) -> float:
+    """The residual over several parameters, each given with its prox and its part of F."""
+    return math.hypot(*(prox.residual(point, field) for prox, point, field in rows))
+
+
+def _has_scaled_projection(kind: type[Constraint]) -> bool:
+    """Whether the class that last defined the set also defined its scaled projection."""
+    owner = next(c for c in kind.__mro__ if {"project", "project_scaled"} & vars(c).keys())
+    return "project_scaled" in vars(owner)
+
+
+def _check_type(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(
+            f"{name} must be an instance of vi.{kind.__name__}, such as {example}, not {value!r}"
+        )
+
+
+def _check_pair(constraint: Constraint, penalty: Penalty) -> None:
+    entry_by_entry = constraint.separable and penalty.separable
+    if not (entry_by_entry or (type(penalty) is L1 and type(constraint) is Ball)):
+        raise ValueError(
+            f"{type(penalty).__name__} together with {type(constraint).__name__} has no exact prox "
+            "here. Drop one, or write their joint prox as a subclass of vi.Penalty"
+        )
+
+
+def _check_result(owner: Constraint | Penalty, result: Any, point: Tensor) -> None:
+    if not isinstance(result, Tensor) or result.shape != point.shape:
+        raise TypeError(
+            f"{type(owner).__name__} must return a tensor of the point's shape "
+            f"{tuple(point.shape)}, but returned {getattr(result, 'shape', result)}"
+        )

@@ -1,0 +1,159 @@
+"""Residual and gap in TensorBoard."""
+
+import os
+from typing import TYPE_CHECKING, Any, Self
+
+from torch_vi import _checks
+from torch_vi.games import Game
+from torch_vi.optim import Method
+from torch_vi.optim.iterate import Iterate
+from torch_vi.tensors import Vector
+
+if TYPE_CHECKING:
+    from torch.utils.tensorboard import SummaryWriter
+
+__all__ = ["Monitor"]
+
+
+class Monitor:
+    """Writes `vi/residual`, `vi/operator_calls` and, if the game has one, `vi/gap`.
+
+    The step axis counts iterations. Watching a run never changes it, so the monitor does not call
+    a user's closure or function:
+
+    - A game that is given by its matrices is measured exactly, at the optimizer's output.
+    - Otherwise the residual is that of the iteration's first value of F, at the point where it
+      was taken. With minibatches it is an estimate, which levels off at the size of the noise.
+
+    Args:
+        opt: the optimizer to watch, from now until `close` or the end of the `with` block.
+        log_dir: a folder, or a `SummaryWriter`, which stays open.
+        game: the game that `opt` solves.
+        every: the number of iterations between two records.
+
+    Attributes:
+        writer: the `SummaryWriter`, for further values of your own.
+        latest: the values last written, by tag.
+
+    >>> import tempfile, torch_vi as vi
+    >>> game = vi.games.MatrixGame([[3.0, -1.0], [-2.0, 1.0]])
+    >>> opt = vi.ExtraGradient(game.param_groups(), lr=0.1)
+    >>> with tempfile.TemporaryDirectory() as folder, Monitor(opt, folder, game) as monitor:
+    ...     for _ in range(300):
+    ...         _ = opt.step(game)
+    >>> monitor.latest["vi/operator_calls"], monitor.latest["vi/gap"] < 1e-6
+    (600, True)
+    """
+
+    def __init__(
+        self,
+        opt: Method,
+        log_dir: "str | os.PathLike[str] | SummaryWriter",
+        game: Game | None = None,
+        every: int = 100,
+    ) -> None:
+        if not isinstance(opt, Method):
+            raise TypeError(
+                f"Monitor watches torch_vi's optimizers, not {type(opt).__name__}. For plain Adam "
+                "or SGD, use vi.GradientDescentAscent"
+            )
+        if game is not None:
+            _check_game(game, opt)
+        self.latest: dict[str, float] = {}
+        self._opt = opt
+        self._game = game
+        self._every = _checks.count("every", every)
+        self._written = opt.iteration
+        self._observed: dict[int, float] = {}  # the latest observed residual, by its iteration
+        self._owns_writer = not hasattr(log_dir, "add_scalar")
+        self.writer: SummaryWriter = _open(log_dir) if self._owns_writer else log_dir  # type: ignore[assignment]
+        self._hooks = [
+            opt.register_step_pre_hook(self._before_step),
+            opt.register_step_post_hook(self._after_step),
+        ]
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        self._close(with_last_record=error_type is None)
+
+    def close(self) -> None:
+        """Record the last iteration, and stop watching."""
+        self._close(with_last_record=True)
+
+    def _close(self, *, with_last_record: bool) -> None:
+        if not self._hooks:
+            return
+        while self._hooks:
+            self._hooks.pop().remove()
+        self._stop_observing()
+        try:
+            if with_last_record and self._opt.iteration != self._written:
+                self._write()
+        finally:
+            self.writer.flush()
+            if self._owns_writer:
+                self.writer.close()
+
+    @property
+    def _measures_game(self) -> bool:
+        return self._game is not None and self._game._is_pure
+
+    def _before_step(self, *_: Any) -> None:
+        # Also before the first record is due, so that a short run has a residual to show.
+        is_due = (self._opt.iteration + 1) % self._every == 0 or not self._observed
+        self._stop_observing()
+        if is_due and self._opt.phase == 0 and not self._measures_game:
+            self._opt._run.observers.append(self._observe)
+
+    def _observe(self, z: Iterate, field: Vector) -> None:
+        self._observed = {self._opt.iteration + 1: z.residual(field)}
+
+    def _stop_observing(self) -> None:
+        if self._observe in self._opt._run.observers:  # a closure raised before it was served
+            self._opt._run.observers.remove(self._observe)
+
+    def _after_step(self, *_: Any) -> None:
+        iteration = self._opt.iteration
+        if self._opt.phase == 0 and iteration % self._every == 0 and iteration != self._written:
+            self._write()
+
+    def _write(self) -> None:
+        now = self._opt.iteration
+        self._add("vi/operator_calls", self._opt.operator_calls, now)
+        for iteration, residual in self._observed.items():
+            if iteration > self._written:
+                self._add("vi/residual", residual, iteration)
+        if self._game is not None and (self._measures_game or _has_gap(self._game)):
+            with self._opt.output():
+                if self._measures_game:
+                    self._add("vi/residual", self._game.residual(), now)
+                if (gap := self._game.gap()) is not None:
+                    self._add("vi/gap", gap, now)
+        self._written = now
+
+    def _add(self, tag: str, value: float, iteration: int) -> None:
+        self.writer.add_scalar(tag, value, iteration)
+        self.latest[tag] = value
+
+
+def _has_gap(game: Game) -> bool:
+    return type(game).gap is not Game.gap
+
+
+def _check_game(game: Any, opt: Method) -> None:
+    if not isinstance(game, Game):
+        raise TypeError(
+            f"game must be one of vi.games, or a subclass of vi.games.Game, not {game!r}"
+        )
+    if {p for group in opt.param_groups for p in group["params"]}.isdisjoint(game._variables()):
+        raise ValueError(
+            "the optimizer moves none of this game's variables. Build it from game.param_groups()"
+        )
+
+
+def _open(folder: Any) -> "SummaryWriter":
+    tensorboard = _checks.optional_module("torch.utils.tensorboard", extra="monitor")
+    writer: SummaryWriter = tensorboard.SummaryWriter(os.fspath(folder))
+    return writer

@@ -1,0 +1,159 @@
+"""Accelerated mirror-prox: mirror-prox on H, with Nesterov's acceleration on G."""
+
+from collections.abc import Mapping
+from typing import Any, Unpack
+
+from torch_vi import _checks
+from torch_vi.optim.backtracking import Backtracking, Constants, unknown_constants
+from torch_vi.optim.iterate import Iterate
+from torch_vi.optim.method import ANCHOR, Method
+from torch_vi.optim.operator import Operator
+from torch_vi.optim.options import Modules, Options, Params, optional
+from torch_vi.optim.player import Player
+
+AGGREGATE_BETWEEN_ITERATIONS = (
+    "between iterations the parameters hold the aggregated point, which is not where F is needed "
+    "next. In a loop without a closure, use ExtraGradient with output='average'"
+)
+
+
+class AcceleratedMirrorProx(Method):
+    """Mirror-prox for F = ∇G + H + J′ that is accelerated on G. The alias is `AMP`.
+
+    Call `step(closure, smooth=fn)`: the closure gives H, `fn` gives G, and `penalty` is J.
+
+        m  = (1 − α)a + αr                 a is the aggregate, r the centre, and α = 2/(t + 1)
+        w  = P_r(γ[H(r) + ∇G(m)])          the look-ahead point
+        r⁺ = P_r(γ[H(w) + ∇G(m)])
+        a⁺ = (1 − α)a + αw                 the parameters hold a between iterations
+
+    Use it where a convex loss with a large smoothness L dominates a coupling with a small
+    Lipschitz constant M. The step size γ is the theorem's, times `lr`:
+
+    - With both constants, γ = t/(2(L + Mt)). If H is monotone, the gap after t iterations is at
+      most (4L/(t(t + 1)) + 4M/t)Ω², where Ω² is the largest Bregman distance in the set.
+    - A constant that is left out is found by backtracking, and the bound holds with it doubled.
+      The search holds its sample, as `SameSampleSEG` does. The paper's rule (25) lacks the factor
+      t of M, which is restored here.
+    - With `noise`, γ = t/(4L + 3Mt + β(t + 1)√t) for β = noise/diameter, and each call draws its
+      own sample. The expected gap is O(L/t² + M/t + σ/√t).
+
+    Two calls per iteration and one of `smooth`. A search repeats the second call for each rejected
+    step, and calls `smooth` once more for each step that it tries. Two stored vectors.
+
+    Args:
+        smoothness: L, the Lipschitz constant of ∇G. It is not needed without `smooth`.
+        lipschitz: M, that of H.
+        noise: σ, a bound on the root mean square error of a sample of F.
+        diameter: Ω. A rough value will do.
+        modules: whose buffers a search must not advance again.
+
+    See `Method` for the other arguments.
+
+    >>> import torch, torch_vi as vi
+    >>> game = vi.games.Bilinear([[1.0]], b=[1.0], c=[-2.0])
+    >>> def smooth():
+    ...     value = 50 * (game.x - 2).square().sum() + 50 * (game.y + 1).square().sum()
+    ...     value.backward()
+    ...     return value
+    >>> opt = AcceleratedMirrorProx(game.param_groups())
+    >>> for _ in range(100):
+    ...     _ = opt.step(game, smooth=smooth)
+    >>> round(game.x.item(), 4), round(game.y.item(), 4)
+    (2.0, -1.0)
+
+    Chen, Lan and Ouyang, *Accelerated schemes for a class of variational inequalities*,
+    Algorithms 1 to 3, Corollaries 1 and 3, and Theorem 2.
+    """
+
+    _family = "accelerated-mirror-prox"
+    _slots = (ANCHOR,)
+    _points = ("centre",)
+    _needs_closure = AGGREGATE_BETWEEN_ITERATIONS
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 1.0,
+        *,
+        smoothness: float | None = None,
+        lipschitz: float | None = None,
+        noise: float | None = None,
+        diameter: float = 1.0,
+        modules: Modules = (),
+        **options: Unpack[Options],
+    ) -> None:
+        constant = optional(_checks.non_negative)
+        settings = {
+            "smoothness": constant("smoothness", smoothness),
+            "lipschitz": constant("lipschitz", lipschitz),
+            "noise": constant("noise", noise),
+            "diameter": _checks.positive("diameter", diameter),
+        }
+        if smoothness == lipschitz == 0 and not noise:
+            raise ValueError(_NO_SCALE)
+        super().__init__(params, {"lr": lr, **options}, modules=modules, memory=settings)
+
+    def _iterate(self, z: Iterate, operator: Operator) -> None:
+        settings, t = self._run.memory, self.iteration + 1
+        share = 2 / (t + 1)
+        search = self._search(z, operator)
+        aggregate, centre = self._depart(z), z["centre"]
+
+        z.point.lerp_(centre, share)
+        _, smooth = operator.smooth() if search is None else search.smooth_at_middle()
+        z.point.copy_(centre)
+        if search is None:
+            step = z.lr * _step_size(t, Constants.given(settings), settings)
+            z.move(operator.monotone() + smooth, step)
+            field = operator.monotone() + smooth
+        else:
+            step, field = search.look_ahead(lambda c: _step_size(t, c, settings), aggregate, share)
+
+        self._record(z, z.point, t)
+        aggregate.lerp_(z.point.on(field), share)
+        z.move(field, step, origin=centre)
+        centre.copy_(z.point).copy_(aggregate.off(field))  # what has no gradient stays put
+        z.point.copy_(aggregate)
+        self._finish(z)
+
+    def _search(self, z: Iterate, operator: Operator) -> Backtracking | None:
+        settings = self._run.memory
+        unknown = unknown_constants(settings, has_smooth_part=operator.has_smooth_part)
+        if not unknown:
+            if not any(Constants.given(settings)) and not settings["noise"]:
+                raise ValueError(_NO_SCALE)
+            return None
+        for player in z.players:
+            _check_searchable(unknown[0], settings, player)
+        return Backtracking(z, operator, settings, unknown)
+
+    def _check_group(self, player: Player) -> None:
+        super()._check_group(player)
+        if self._run.memory["lipschitz"] is None:
+            _check_searchable("lipschitz", self._run.memory, player)
+
+
+def _step_size(t: int, constants: Constants, settings: Mapping[str, Any]) -> float:
+    smoothness, lipschitz = constants
+    if settings["noise"] is None:
+        return t / (2 * (smoothness + lipschitz * t))
+    beta: float = settings["noise"] / settings["diameter"]
+    return float(t / (4 * smoothness + 3 * lipschitz * t + beta * (t + 1) * t**0.5))
+
+
+def _check_searchable(constant: str, settings: Mapping[str, Any], player: Player) -> None:
+    if settings["noise"] is not None:
+        raise ValueError(f"the step rule for noise does not backtrack: give {constant}= too")
+    if player.base.scaled:
+        raise ValueError(
+            f"backtracking cannot judge Adam's steps: give {constant}=, or use base='sgd'. Adam's "
+            "step size is then lr·t/(2(smoothness + lipschitz·t))"
+        )
+
+
+_NO_SCALE = (
+    "smoothness and lipschitz are both 0, so the step would be infinite: give a positive one"
+)
+
+AMP = AcceleratedMirrorProx

@@ -1,0 +1,155 @@
+"""Accelerated mirror-prox's search for the constants L and M: Algorithm 2 of its paper."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torch_vi.optim import search
+from torch_vi.optim.iterate import Iterate
+from torch_vi.optim.operator import Operator
+from torch_vi.tensors import PerGroup, Vector
+
+
+class Constants(NamedTuple):
+    smoothness: float
+    lipschitz: float
+
+    @classmethod
+    def given(cls, settings: Mapping[str, Any]) -> "Constants":
+        return cls(settings["smoothness"] or 0.0, settings["lipschitz"] or 0.0)
+
+
+def unknown_constants(settings: Mapping[str, Any], *, has_smooth_part: bool) -> list[str]:
+    needed = Constants._fields if has_smooth_part else ("lipschitz",)
+    return [name for name in needed if settings[name] is None]
+
+
+class Backtracking:
+    """One iteration's search. It doubles an estimate for as long as a trial step refutes it.
+
+    The estimates are kept in `settings`, and only once a step is accepted.
+    """
+
+    def __init__(
+        self, z: Iterate, operator: Operator, settings: dict[str, Any], unknown: Sequence[str]
+    ) -> None:
+        operator.hold_sample()
+        self._z = z
+        self._operator = operator
+        self._settings = settings
+        self._unknown = unknown
+        self._is_first = "estimates" not in settings
+        self._rounding = search.Rounding(z)
+
+    def smooth_at_middle(self) -> tuple[float, Vector]:
+        """G and ∇G at the present point, which is the middle point m."""
+        self._middle = self._z.point.clone()
+        self._value, self._smooth = self._evaluate_smooth()
+        self._smooth_norm = search.finite_norm(self._z, self._smooth)
+        if self._is_first and "smoothness" in self._unknown:
+            search.check_repeatable(self._z, self._smooth, self._evaluate_smooth()[1])
+        return self._value, self._smooth
+
+    def look_ahead(
+        self, step_size: Callable[[Constants], float], aggregate: Vector, share: float
+    ) -> tuple[PerGroup, Vector]:
+        """Go from the centre r to an accepted w. Return the step size and H(w) + ∇G(m)."""
+        z, settings = self._z, self._settings
+        self._centre = z["centre"]
+        self._start = search.field_at_start(z, self._operator, is_first_iteration=self._is_first)
+        self._start_norm = search.finite_norm(z, self._start)
+        first_field = self._start + self._smooth
+        constants = self._initial = (
+            self._probe(first_field) if self._is_first else Constants(*settings["estimates"])
+        )
+        while True:
+            step = z.lr * step_size(constants)
+            z.move(first_field, step, origin=self._centre)
+            ahead = self._operator.monotone()
+            field = ahead + self._smooth
+            larger = self._test_lipschitz(ahead, constants) or self._test_smoothness(
+                aggregate, share, constants
+            )
+            if larger is None:
+                settings["estimates"] = list(constants)
+                settings.setdefault("first_estimate", sum(constants))
+                return step, field
+            constants, change = larger
+            search.check_growth(
+                sum(constants) / settings.get("first_estimate", sum(self._initial)), change
+            )
+
+    def _probe(self, field: Vector) -> Constants:
+        """First estimates, from a short step. They have the problem's scale, and are too small."""
+        z, known = self._z, Constants.given(self._settings)
+        slope = (z.dual_norm(field) or 1.0) / (1 + self._rounding.size)
+        z.move(field, 0.01 / slope)
+        distance = z.norm(z.point - self._centre)
+        changes = {"lipschitz": (self._operator.monotone() - self._start, self._start_norm)}
+        if "smoothness" in self._unknown:
+            changes["smoothness"] = (self._evaluate_smooth()[1] - self._smooth, self._smooth_norm)
+        found = {}
+        for name in self._unknown:
+            change, norm = changes[name]
+            excess = z.dual_norm(change) - self._rounding.of_field(norm, 0.0)
+            found[name] = excess / distance if distance and 0 < excess < math.inf else 0.0
+        constants = known._replace(**found)
+        return constants if any(constants) else known._replace(**{self._unknown[-1]: 1e-6 * slope})
+
+    def _test_lipschitz(self, ahead: Vector, now: Constants) -> tuple[Constants, float] | None:
+        """(26): ‖H(w) − H(r)‖ ≤ M‖w − r‖. If it fails, the next constants and the change seen."""
+        z = self._z
+        if "lipschitz" not in self._unknown:
+            search.finite_norm(z, ahead)
+            return None
+        change, distance = z.dual_norm(ahead - self._start), z.norm(z.point - self._centre)
+        slack = self._rounding.of_field(self._start_norm, self._initial.lipschitz)
+        if not self._rounding.is_too_steep(change, distance, now.lipschitz, slack):
+            return None
+        return now._replace(lipschitz=_doubled(now.lipschitz, now, change / distance)), change
+
+    def _test_smoothness(
+        self, aggregate: Vector, share: float, now: Constants
+    ) -> tuple[Constants, float] | None:
+        """(27): G(a⁺) ≤ G(m) + ⟨∇G(m), a⁺ − m⟩ + L/2·‖a⁺ − m‖². It answers as (26) does."""
+        if "smoothness" not in self._unknown:
+            return None
+        z, rounding = self._z, self._rounding
+        look_ahead = z.point.clone()
+        z.point.copy_(aggregate).lerp_(look_ahead, share)
+        value, smooth = self._evaluate_smooth()
+        shift = z.point - self._middle
+        z.point.copy_(look_ahead)
+        distance = z.norm(shift)
+        if distance == 0:
+            return None
+
+        # Both forms below are the mean curvature of G along the shift, times the distance.
+        shift.mul_(z.sign)  # fields have the sign of `.grad`
+        slack = rounding.of_field(self._smooth_norm, self._initial.smoothness)
+        change = 2 * (value - self._value - self._smooth.dot(shift)) / distance
+        blur = 2 * (rounding.margin * abs(self._value) + slack * rounding.size) / distance
+        if abs(change - now.smoothness * distance) <= blur:
+            # Near a solution the values differ by less than their rounding, and gradients do not.
+            change = (smooth - self._smooth).dot(shift) / distance
+        if not rounding.is_too_steep(change, distance, now.smoothness, slack):
+            return None
+        return now._replace(smoothness=_doubled(now.smoothness, now, change / distance)), change
+
+    def _evaluate_smooth(self) -> tuple[float, Vector]:
+        value, smooth = self._operator.smooth()
+        if "smoothness" not in self._unknown:
+            return math.nan, smooth
+        if not isinstance(value, Tensor | float | int):
+            raise TypeError(
+                f"smooth must return G's value for the search to use, but returned {value!r}. "
+                "Return it, or give smoothness="
+            )
+        return float(value), smooth
+
+
+def _doubled(estimate: float, constants: Constants, seen: float) -> float:
+    """Twice the estimate. One that is still 0 starts at the slope that refuted it."""
+    return 2 * estimate or (seen if math.isfinite(seen) else sum(constants))

@@ -1,0 +1,47 @@
+"""Descent-ascent: the baseline that every other method improves on."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+from torch_vi.optim.iterate import Iterate
+from torch_vi.optim.method import Method, Phase
+from torch_vi.optim.options import Options, Params
+from torch_vi.tensors import Vector
+
+
+class GradientDescentAscent(Method):
+    """All players take a gradient step at once.
+
+        z⁺ = P_z(γF(z))
+
+    With `base="adam"` this is `torch.optim.Adam` with constraints. Use it as a baseline, or where
+    the problem is much more a minimization than a game: on a bilinear game it spirals outward for
+    every step size.
+
+    If F is L-Lipschitz and μ-strongly monotone, γ = μ/L² shrinks ‖z − z*‖² by the factor
+    1 − μ²/L² in each iteration. One call per iteration, and no stored vector.
+
+    See `Method` for the arguments.
+
+    >>> import torch, torch_vi as vi
+    >>> game = vi.games.Operator(lambda z: 2 * z - 6, torch.zeros(1))
+    >>> opt = GradientDescentAscent(game.param_groups(), lr=0.5)
+    >>> _ = opt.step(game)
+    >>> game.z.item()
+    3.0
+
+    Beznosikov, Polyak, Gorbunov, Kovalev and Gasnikov, *Smooth monotone stochastic variational
+    inequalities and saddle point problems: a survey*, Theorem 1.
+    """
+
+    _family = "descent-ascent"
+
+    def __init__(self, params: Params, lr: float = 1e-3, **options: Unpack[Options]) -> None:
+        super().__init__(params, {"lr": lr, **options})
+
+    def _phases(self) -> Sequence[Phase]:
+        return (self._update,)
+
+    def _update(self, z: Iterate, field: Vector) -> None:
+        z.move(field, z.lr)
+        self._record(z, z.point, z.lr)

@@ -1,0 +1,158 @@
+"""Extragradient, or mirror-prox: look ahead, then step from the start with what was seen there."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+from torch_vi import _checks
+from torch_vi.optim.iterate import Iterate
+from torch_vi.optim.method import ANCHOR, Method, Phase
+from torch_vi.optim.operator import Operator
+from torch_vi.optim.options import KernelOptions, Modules, Options, Params, optional
+from torch_vi.tensors import Vector
+
+
+class ExtraGradient(Method):
+    """Korpelevich's extragradient method, which under an entropy constraint is mirror-prox.
+
+        w  = P_z(γ'F(z))    the look-ahead point
+        z⁺ = P_z(γF(w))     z is the anchor
+
+    It is the first method to try on any game. With an oracle, each call draws its own batch.
+
+    If F is monotone and L-Lipschitz and γ = γ' ≤ 1/L, the γ-weighted average of the w, which is
+    `output="average"`, has a gap of at most Ω/Σγ. Ω is the largest Bregman distance from the
+    start. With γ < 1/L the last iterate converges too. Two calls per iteration, and one stored
+    vector.
+
+    Args:
+        extrapolation_lr: γ', also for a single group. By default it is the group's `lr`, and then
+            it follows a scheduler.
+
+    See `Method` for the other arguments.
+
+    >>> import torch, torch_vi as vi
+    >>> game = vi.games.MatrixGame([[3.0, -1.0], [-2.0, 1.0]])
+    >>> opt = ExtraGradient(game.param_groups(), lr=0.5 / game.lipschitz)
+    >>> for _ in range(200):
+    ...     value = opt.step(game)
+    >>> game.gap() < 1e-6, round(value.item(), 4)
+    (True, 0.1429)
+
+    Korpelevich (1976), *The extragradient method for finding saddle points and other problems*.
+    Nemirovski (2004), *Prox-method with rate of convergence O(1/t)*.
+    """
+
+    _family = "extragradient"
+    _slots = (ANCHOR,)
+    _options = {"extrapolation_lr": (None, optional(_checks.non_negative))}  # noqa: RUF012
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 1e-3,
+        *,
+        extrapolation_lr: float | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(params, {"lr": lr, "extrapolation_lr": extrapolation_lr, **options})
+
+    def _phases(self) -> Sequence[Phase]:
+        return self._extrapolate, self._update
+
+    def _extrapolate(self, z: Iterate, field: Vector) -> None:
+        z.move(field, z.option("extrapolation_lr", default=z.lr))
+
+    def _update(self, z: Iterate, field: Vector) -> None:
+        self._record(z, z.point, z.lr)
+        z.move(field, z.lr, origin=z[ANCHOR])
+
+
+class SameSampleSEG(ExtraGradient):
+    """Stochastic extragradient that evaluates both half-steps on one sample ξ.
+
+        w  = P_z(γ'F_ξ(z))
+        z⁺ = P_z(γF_ξ(w))
+
+    The sample is the oracle's batch together with the global random state of torch, Python and
+    NumPy, so latent noise and dropout masks repeat too. A closure that takes batches from an
+    iterator of its own, or draws from a private generator, is beyond its reach.
+
+    Use it for GANs and other minibatch games. Independent samples can make extragradient diverge
+    where the noise grows with ‖z‖, and one sample cannot: if every F_ξ is L-Lipschitz and
+    μ-strongly monotone and γ ≤ 1/(2L), it converges linearly to a neighbourhood that depends on
+    the noise at the solution alone. Two calls per iteration, and one stored vector.
+
+    Args:
+        modules: those with buffers, as BatchNorm and spectral norm have. The second call starts
+            from the same buffers as the first, and does not advance them again.
+
+    See `ExtraGradient` for the other arguments.
+
+    >>> import torch
+    >>> z, seen = torch.zeros(1, requires_grad=True), []
+    >>> def closure():
+    ...     seen.append(torch.randn(1))
+    ...     z.grad = z.detach() - seen[-1]
+    >>> SameSampleSEG([z], lr=0.1).step(closure)
+    >>> torch.equal(*seen)
+    True
+
+    Mishchenko, Kovalev, Shulgin, Richtárik and Malitsky (2020), *Revisiting stochastic
+    extragradient*.
+    """
+
+    _needs_closure = (
+        "it has to repeat the sample itself. In a loop that gives both half-steps the same batch "
+        "and noise, use ExtraGradient"
+    )
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 1e-3,
+        *,
+        extrapolation_lr: float | None = None,
+        modules: Modules = (),
+        **options: Unpack[Options],
+    ) -> None:
+        defaults = {"lr": lr, "extrapolation_lr": extrapolation_lr, **options}
+        Method.__init__(self, params, defaults, modules=modules)
+
+    def _iterate(self, z: Iterate, operator: Operator) -> None:
+        operator.hold_sample()
+        super()._iterate(z, operator)
+
+
+class ExtraAdam(ExtraGradient):
+    """`ExtraGradient` with `base="adam"`, and the arguments of `torch.optim.Adam`.
+
+    The moments advance on both calls. Three stored vectors.
+
+    >>> import torch, torch_vi as vi
+    >>> game = vi.games.Bilinear(torch.eye(2), b=torch.ones(2))
+    >>> opt = ExtraAdam(game.param_groups(), lr=0.1, betas=(0.0, 0.999), amsgrad=True)
+    >>> for _ in range(1000):
+    ...     _ = opt.step(game)
+    >>> game.residual() < 1e-3
+    True
+
+    Gidel, Berard, Vignoud, Vincent and Lacoste-Julien (2019), *A variational inequality
+    perspective on generative adversarial networks*.
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 1e-3,
+        betas: tuple[float, float] = (0.9, 0.999),
+        eps: float = 1e-8,
+        weight_decay: float = 0.0,
+        amsgrad: bool = False,
+        *,
+        extrapolation_lr: float | None = None,
+        **options: Unpack[KernelOptions],
+    ) -> None:
+        super().__init__(
+            params, lr, extrapolation_lr=extrapolation_lr, base="adam",
+            betas=betas, eps=eps, weight_decay=weight_decay, amsgrad=amsgrad, **options,
+        )  # fmt: skip

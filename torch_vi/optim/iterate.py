@@ -1,0 +1,172 @@
+"""The vocabulary in which methods are written: the point z, its stored vectors, its prox step."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torch_vi.constraints.geometry import EUCLIDEAN, Geometry
+from torch_vi.constraints.prox import joint_residual
+from torch_vi.optim.bases import Group, State
+from torch_vi.optim.player import Player
+from torch_vi.tensors import Part, PerGroup, Scalar, Vector, each
+
+
+class Iterate:
+    """All parameters of an optimizer as one point z, for the length of one step.
+
+    A *field* is a value of F as `.grad` has it: not yet negated for the groups that maximize.
+    Fields add and scale as they are, and the sign is applied where one moves the point. So no
+    gradient is copied or written just to negate it.
+
+    Attributes:
+        point: the parameters themselves.
+        lr: each group's step size.
+    """
+
+    __slots__ = ("_addresses", "lr", "players", "point")
+
+    def __init__(self, groups: Sequence[Group], state: Mapping[Tensor, State]) -> None:
+        self.players = [Player(index, group, state) for index, group in enumerate(groups)]
+        self.point = Vector([player.point for player in self.players])
+        self.lr = PerGroup([player.lr for player in self.players])
+        self._addresses = {p.data_ptr() for p in self.point if type(p) in _ORDINARY}
+
+    def __getitem__(self, slot: str) -> Vector:
+        """The vector that the optimizer stores under this name."""
+        return Vector([{i: s[slot] for i, s in enumerate(p.states)} for p in self.players])
+
+    @property
+    def sign(self) -> PerGroup:
+        """−1 for the groups that maximize: the factor that turns a vector into a field."""
+        return PerGroup([player.sign for player in self.players])
+
+    def option(self, name: str, *, default: Scalar = math.nan) -> PerGroup:
+        """Each group's value of an option, and `default` where that is None."""
+        values = zip((player.group[name] for player in self.players), each(default), strict=False)
+        return PerGroup([fallback if value is None else value for value, fallback in values])
+
+    def gradient(self) -> Vector:
+        """What `.grad` holds now. The tensors are the user's: read them, and keep only copies."""
+        return Vector([player.gradients(self._addresses) for player in self.players])
+
+    def field(self, gradient: Vector) -> Vector:
+        """F at the present point, from the gradient that a closure left there."""
+        parts = zip(self.players, gradient.parts, strict=True)
+        return Vector([player.with_weight_decay(part) for player, part in parts])
+
+    def newcomers(self, field: Vector) -> Vector:
+        """The part of `field` for the parameters that have never had one."""
+        parts = zip(self.players, field.parts, strict=True)
+        return Vector([{i: f[i] for i in f if not p.states[i]["step"]} for p, f in parts])
+
+    def move(self, field: Vector, step: Scalar, *, origin: Vector | None = None) -> None:
+        """z ← P_origin(step·field), through each group's base. The default origin is z."""
+        if origin is not None:
+            self.point.copy_(origin)
+        ProxStep(self, field, step).descend(field).project()
+
+    def prox_step(self, support: Vector, step: Scalar) -> "ProxStep":
+        """A step from z that is put together from several directions."""
+        return ProxStep(self, support, step)
+
+    def direction(self, field: Vector, *, out: Vector) -> Vector:
+        """Store in `out` what each group's base makes of `field`, and return that part of `out`."""
+        out = out.on(field)
+        for player, values, into in zip(self.players, field.parts, out.parts, strict=True):
+            if values:
+                states = player.count(values)
+                player.base.direction_([*into.values()], [*values.values()], states, player.group)
+        return out
+
+    def blend(self, other: Vector, share: float) -> None:
+        """Move z this share of the way to `other`, along a straight line in the mirror space."""
+        for player, target in zip(self.players, other.parts, strict=True):
+            geometry = player.prox.geometry
+            images = geometry.lift(player.point)
+            Vector([images]).lerp_(Vector([geometry.lift(target)]), share)
+            geometry.lower_(player.point, images)
+
+    def norm(self, difference: Vector, weight: Scalar = 1.0) -> float:
+        """√Σ weight·‖·‖² over the groups, each in its geometry's norm. It waits for the device."""
+        return self._joint_norm(difference, weight, lambda geometry: geometry.norm)
+
+    def dual_norm(self, field: Vector, weight: Scalar = 1.0) -> float:
+        return self._joint_norm(field, weight, lambda geometry: geometry.dual_norm)
+
+    def residual(self, field: Vector) -> float:
+        """‖z − prox(z − F)‖ at the present point. It waits for the device."""
+        return joint_residual(
+            (player.prox, player.point[i], value * player.sign)
+            for player, part in zip(self.players, field.parts, strict=True)
+            for i, value in part.items()
+        )
+
+    def _joint_norm(
+        self, vector: Vector, weight: Scalar, pick: Callable[[Geometry], Callable[[Tensor], float]]
+    ) -> float:
+        rows = zip(self.players, vector.parts, each(weight), strict=False)
+        return math.hypot(
+            *(pick(p.prox.geometry)(t) * w**0.5 for p, part, w in rows for t in part.values())
+        )
+
+
+_ORDINARY = (Tensor, torch.nn.Parameter)
+
+
+class ProxStep:
+    """P_z(step·Σ directions) in the making, for the parameters that are in `support`.
+
+    Directions are subtracted from the point's image in the mirror space, and `project` maps that
+    back onto the set. In the Euclidean geometry the image is the parameter itself, so nothing is
+    allocated.
+    """
+
+    __slots__ = ("_rows",)
+
+    def __init__(self, z: Iterate, support: Vector, step: Scalar) -> None:
+        self._rows: list[tuple[Player, Part, float]] = []
+        for player, part, size in zip(z.players, support.parts, each(step), strict=False):
+            images = player.prox.geometry.lift({i: player.point[i] for i in part})
+            decay = player.group["decoupled_weight_decay"] and player.group["weight_decay"]
+            if images and decay:
+                torch._foreach_mul_([*images.values()], 1 - size * decay)
+            self._rows.append((player, images, size))
+
+    def descend(self, field: Vector) -> Self:
+        """Step along what each group's base makes of `field`."""
+        for player, images, values, step in self._shared(field, 1.0):
+            states = player.count(values)
+            player.base.descend_(
+                images, [*values.values()], step, player.prox.geometry, states, player.group
+            )
+        return self
+
+    def along(self, direction: Vector, weight: Scalar = 1.0) -> Self:
+        """Step along weight·direction as it is."""
+        for player, images, values, step in self._shared(direction, weight):
+            if step:
+                player.prox.geometry.shift_(images, [*values.values()], -step)
+        return self
+
+    def project(self) -> None:
+        for player, images, step in self._rows:
+            prox = player.prox
+            if prox.geometry is not EUCLIDEAN:
+                prox.geometry.lower_(player.point, images)
+            elif prox:
+                for i, point in images.items():
+                    state = player.states[i]
+                    metric = player.base.metric(state, player.group) if prox.needs_metric else None
+                    point.copy_(prox(point, step, metric))
+
+    def _shared(
+        self, vector: Vector, weight: Scalar
+    ) -> Iterator[tuple[Player, list[Tensor], Part, float]]:
+        """For each group that moves: its images, the vector's tensors, and the signed step."""
+        rows = zip(self._rows, vector.parts, each(weight), strict=False)
+        for (player, images, size), part, factor in rows:
+            if values := {i: part[i] for i in images if i in part}:
+                yield player, [images[i] for i in values], values, player.sign * size * factor

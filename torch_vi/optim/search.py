@@ -1,0 +1,85 @@
+"""What the methods that search for a step size share: tests that allow for rounding, and bounds."""
+
+import math
+
+import torch
+
+from torch_vi.optim.iterate import Iterate
+from torch_vi.optim.operator import Operator
+from torch_vi.tensors import Vector
+
+MOST_GROWTH = 2.0**64
+"""An estimate of a Lipschitz constant may grow by this factor in a run before the search fails."""
+
+
+class OperatorError(RuntimeError):
+    """The operator is NaN, infinite, or not Lipschitz, so no step size can be found for it.
+
+    The parameters are back at the start of the iteration.
+    """
+
+
+class Rounding:
+    """How large a difference may be that is due to rounding alone, near the point z."""
+
+    def __init__(self, z: Iterate) -> None:
+        formats = [torch.finfo(parameter.dtype) for parameter in z.point]
+        self.eps = max(info.eps for info in formats)
+        # Far above eps, since an operator sums many terms. A step that is too long still shows:
+        # its error grows from iteration to iteration until it exceeds any such margin.
+        self.margin: float = self.eps ** (2 / 3)
+        self.size: float = z.norm(z.point) + max(info.tiny for info in formats) ** 0.5
+
+    def of_field(self, norm: float, lipschitz: float) -> float:
+        """In a value of F that has this norm."""
+        return self.margin * (norm + lipschitz * self.size)
+
+    def is_too_steep(self, change: float, distance: float, limit: float, slack: float) -> bool:
+        """Whether F changed by more than limit·distance. NaN counts as too steep."""
+        if change <= limit * distance + slack:
+            return False
+        if distance <= self.eps * self.size:
+            raise not_lipschitz(change)
+        return True
+
+
+def finite_norm(z: Iterate, field: Vector) -> float:
+    """The dual norm of a value of F that a method has to build on."""
+    norm = z.dual_norm(field)
+    if not math.isfinite(norm):
+        raise OperatorError("the operator is NaN or infinite at the present point")
+    return norm
+
+
+def check_growth(growth: float, change: float) -> None:
+    """Give up once a search has shrunk its step by the factor `growth`, and that is too much."""
+    if growth > MOST_GROWTH:
+        raise not_lipschitz(change)
+
+
+def check_repeatable(z: Iterate, first: Vector, second: Vector) -> None:
+    """Noise that a held sample does not repeat would shrink the step for ever."""
+    if z.dual_norm(first - second) > Rounding(z).eps ** (1 / 3) * finite_norm(z, first):
+        raise OperatorError(
+            "two calls at the same point gave different values, so the step size cannot be "
+            "searched for. Draw batches through vi.MinibatchOracle and noise from the global "
+            "generators, and pass modules with spectral norm as modules=. Or use a fixed step size"
+        )
+
+
+def field_at_start(z: Iterate, operator: Operator, *, is_first_iteration: bool) -> Vector:
+    """H at the present point, in tensors of its own, for a search that holds its sample."""
+    field = operator.monotone().clone()
+    if is_first_iteration:
+        check_repeatable(z, field, operator.monotone())
+    return field
+
+
+def not_lipschitz(change: float) -> OperatorError:
+    if not math.isfinite(change):
+        return OperatorError("the operator is NaN or infinite after even the smallest step")
+    return OperatorError(
+        "the operator is not Lipschitz continuous here: however small the step, it changes too "
+        "fast. Use a method with a fixed or decreasing step size, or move a non-smooth term into "
+        "a penalty"
+    )

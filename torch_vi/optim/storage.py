@@ -1,0 +1,125 @@
+"""The stored format of an optimizer's state: torch's layout, with nothing in it but plain data.
+
+    state[i]               "step", a whole number, and one tensor for each slot
+    param_groups[j]        the group's options, with its constraint and penalty as dicts
+    param_groups[0]["run"] the format's version, the method's family, and the fields of `Run`
+
+The run is inside a group because tools such as `torch.distributed.checkpoint` drop other keys.
+"""
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_vi._storable import from_data, to_data
+from torch_vi.optim.bases import BASES, Group, State
+from torch_vi.optim.player import new_slot
+from torch_vi.optim.run import Run
+
+VERSION = 1
+
+StateDict = dict[str, Any]
+
+_GROUP_SETTINGS = ("constraint", "penalty")
+_RUN_SETTINGS = ("output",)
+_RUN_DATA = ("iteration", "phase", "operator_calls", "started_groups", "memory", "output_memory")
+
+
+class Loaded(NamedTuple):
+    """A state dict, checked against an optimizer and ready to replace its state."""
+
+    groups: list[Group]
+    states: dict[Tensor, State]
+    run: Run
+
+
+def encode(state_dict: StateDict, run: Run, family: str) -> StateDict:
+    """Complete the state dict that torch made."""
+    groups = [
+        {**group, **{key: to_data(group[key]) for key in _GROUP_SETTINGS}}
+        for group in state_dict["param_groups"]
+    ]
+    groups[0]["run"] = {
+        "version": VERSION,
+        "family": family,
+        **{key: to_data(getattr(run, key)) for key in _RUN_SETTINGS},
+        **{key: copy.deepcopy(getattr(run, key)) for key in _RUN_DATA},
+    }
+    return {**state_dict, "param_groups": groups}
+
+
+def decode(
+    state_dict: StateDict,
+    present_groups: Sequence[Group],
+    present_run: Run,
+    family: str,
+    slots: Callable[[Run], Sequence[str]],
+) -> Loaded:
+    """Read a state dict into new objects. Nothing of the optimizer changes, so errors are safe."""
+    stored = _stored_run(state_dict, family)
+    _check_sizes(state_dict["param_groups"], present_groups)
+    run = replace(
+        present_run,
+        **{key: from_data(stored[key], getattr(present_run, key)) for key in _RUN_SETTINGS},
+        **{key: copy.deepcopy(stored[key]) for key in _RUN_DATA},
+    )
+    groups, states = [], {}
+    for saved, present in zip(state_dict["param_groups"], present_groups, strict=True):
+        group = {key: value for key, value in saved.items() if key != "run"}
+        group.update({key: from_data(saved[key], present[key]) for key in _GROUP_SETTINGS})
+        groups.append(group)
+        names = (*slots(run), *BASES[group["base"]].slots(group))
+        for key, parameter in zip(saved["params"], present["params"], strict=True):
+            states[parameter] = _state(state_dict["state"].get(key, {}), key, names, parameter)
+    return Loaded(groups, states, run)
+
+
+def _stored_run(state_dict: StateDict, family: str) -> dict[str, Any]:
+    groups = state_dict.get("param_groups")
+    if not groups or "state" not in state_dict or "run" not in groups[0]:
+        raise ValueError(
+            "this is not the state dict of a torch_vi optimizer. To go on from another "
+            "optimizer's checkpoint, load the model's weights alone"
+        )
+    stored: dict[str, Any] = groups[0]["run"]
+    if stored["version"] > VERSION:
+        raise ValueError(
+            f"the state has format version {stored['version']}, but this torch_vi reads up to "
+            f"version {VERSION}. Upgrade torch_vi"
+        )
+    if stored["family"] != family:
+        raise ValueError(
+            f"the state was saved by the method {stored['family']!r}, but this optimizer is "
+            f"{family!r}. To change methods, load the model's weights alone"
+        )
+    return stored
+
+
+def _check_sizes(saved: Sequence[Group], present: Sequence[Group]) -> None:
+    theirs, ours = ([len(group["params"]) for group in groups] for groups in (saved, present))
+    if theirs != ours:
+        raise ValueError(
+            f"the state has groups of {theirs} parameters, but this optimizer has {ours}. "
+            "Build it with the same groups, in the same order"
+        )
+
+
+def _state(saved: State, key: Any, names: Sequence[str], parameter: Tensor) -> State:
+    """Copies in the parameter's layout. torch would share the tensors, and round the answer."""
+    for name in ("step", *names):
+        if name not in saved:
+            raise ValueError(f"the state of parameter {key} is incomplete: it lacks {name!r}")
+    state: State = {"step": int(saved["step"])}
+    for name in names:
+        if saved[name].shape != parameter.shape:
+            raise ValueError(
+                f"the state of parameter {key} has shape {tuple(saved[name].shape)}, but the "
+                f"parameter has {tuple(parameter.shape)}. Is it the state of another model?"
+            )
+        with torch.no_grad():
+            state[name] = new_slot(name, parameter).copy_(saved[name])
+    return state

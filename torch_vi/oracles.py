@@ -1,0 +1,192 @@
+"""Turning losses on minibatches into the closure that an optimizer calls."""
+
+from collections.abc import Callable, Iterable, Iterator, Sized
+from contextvars import ContextVar
+from typing import Any, TypeAlias
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
+
+from torch_vi._sampling import current_call, modules_of
+
+__all__ = ["MinibatchOracle", "backward"]
+
+Player: TypeAlias = nn.Module | Tensor | Iterable["Player"]
+
+# Inside an oracle that no optimizer called: the parameters whose gradients it has zeroed so far.
+_zeroed: ContextVar[set[Tensor] | None] = ContextVar("torch_vi_zeroed", default=None)
+
+
+def backward(*losses: tuple[Tensor, Player]) -> None:
+    """Add the gradient of each loss to the `.grad` of its own player, and of no other.
+
+    A player is a module, a tensor, or several of these. The losses may share one forward pass,
+    since all gradients are taken before anything moves.
+
+    >>> x, y = torch.tensor(2.0, requires_grad=True), torch.tensor(3.0, requires_grad=True)
+    >>> value = x * y
+    >>> backward((value, x), (-value, y))
+    >>> x.grad, y.grad
+    (tensor(3.), tensor(-2.))
+    """
+    if not losses or not all(_is_loss_and_player(pair) for pair in losses):
+        raise TypeError(
+            "vi.backward takes (loss, player) pairs, as in vi.backward((g_loss, G), (d_loss, D))"
+        )
+    jobs = []
+    for number, (loss, player) in enumerate(losses, start=1):
+        parameters = parameters_of(player)
+        if not parameters:
+            raise ValueError(f"player {number} has no parameters. Is it a used-up iterator?")
+        if trained := [parameter for parameter in parameters if parameter.requires_grad]:
+            jobs.append((number, loss, trained))
+
+    if (zeroed := _zeroed.get()) is not None:
+        _zero({parameter for *_, trained in jobs for parameter in trained} - zeroed, zeroed)
+    for number, loss, trained in jobs:
+        if loss.requires_grad:
+            torch.autograd.backward(loss, inputs=trained, retain_graph=number != jobs[-1][0])
+        if not loss.requires_grad or all(parameter.grad is None for parameter in trained):
+            raise RuntimeError(
+                f"loss {number} does not depend on its player's parameters. "
+                "Was a tensor detached, or computed under torch.no_grad()?"
+            )
+
+
+class MinibatchOracle:
+    """A closure that zeroes the gradients, draws a batch, and returns `losses(batch)`.
+
+    It starts a new epoch by itself. A method that needs the same sample twice is handed the same
+    batch twice, also when the oracle is called from inside another closure.
+
+    Inside a step of one of our optimizers, it zeroes all of that optimizer's gradients. Called
+    from elsewhere, it zeroes those that `vi.backward` is about to write, and those that the
+    previous call's result led to.
+
+    Args:
+        loader: yields the batches of one epoch, anew for each `iter(loader)`.
+        losses: computes the losses on a batch and backpropagates them.
+        modules: whose buffers a repeated sample must not advance again.
+
+    Attributes:
+        epoch: the number of finished passes over the loader.
+
+    >>> import torch_vi as vi
+    >>> mean = torch.zeros((), requires_grad=True)
+    >>> def losses(batch):
+    ...     loss = (batch - mean).square().mean()
+    ...     loss.backward()
+    ...     return loss
+    >>> oracle = MinibatchOracle(torch.full((4, 8), 3.0), losses)
+    >>> opt = vi.SameSampleSEG([mean], lr=0.25)
+    >>> for _ in range(50):
+    ...     loss = opt.step(oracle)
+    >>> round(mean.item(), 3), oracle.epoch
+    (3.0, 12)
+    """
+
+    def __init__(
+        self,
+        loader: Iterable[Any],
+        losses: Callable[[Any], Any],
+        *,
+        modules: nn.Module | Iterable[nn.Module] = (),
+    ) -> None:
+        if not callable(losses):
+            raise TypeError(f"losses must be a function of one batch, not {losses!r}")
+        if not hasattr(loader, "__iter__") and not hasattr(loader, "__getitem__"):
+            raise TypeError(f"loader must be an iterable of batches, not {loader!r}")
+        if _is_known_to_be_empty(loader):
+            raise ValueError(_EMPTY)
+        self.loader = loader
+        self.losses = losses
+        self.epoch = 0
+        self._modules = modules_of(modules)
+        self._batches: Iterator[Any] | None = None
+        self._leaves: set[Tensor] = set()
+
+    def __call__(self) -> Any:
+        call = current_call.get()
+        if call is None:
+            return self._call_alone()
+        for parameter in call.parameters:
+            parameter.grad = None
+        if call.sample is None:
+            return self.losses(self._draw())
+        call.sample.protect(self._modules)
+        return self.losses(call.sample.batch(self._draw))
+
+    def _call_alone(self) -> Any:
+        zeroed: set[Tensor] = set()
+        _zero(self._leaves, zeroed)
+        token = _zeroed.set(zeroed)
+        try:
+            result = self.losses(self._draw())
+        finally:
+            _zeroed.reset(token)
+        self._leaves = _leaves_behind(result)
+        return result
+
+    def _draw(self) -> Any:
+        if self._batches is not None:
+            for batch in self._batches:
+                return batch
+            self.epoch += 1
+        if set_epoch := getattr(getattr(self.loader, "sampler", None), "set_epoch", None):
+            set_epoch(self.epoch)  # or a distributed sampler would repeat its order
+        self._batches = iter(self.loader)
+        for batch in self._batches:
+            return batch
+        self._batches = None
+        if self.epoch:
+            raise RuntimeError(
+                "the loader gave no batch for a new epoch. An iterator or generator can be used "
+                "only once: pass a list or a DataLoader"
+            )
+        raise ValueError(_EMPTY)
+
+
+_EMPTY = (
+    "the loader is empty. Is the data set empty, or smaller than one batch with drop_last=True?"
+)
+
+
+def parameters_of(player: Player) -> list[Tensor]:
+    """The player's tensors, each once."""
+    if isinstance(player, Tensor):
+        return [player]
+    if isinstance(player, nn.Module):
+        return list(player.parameters())
+    if isinstance(player, str) or not isinstance(player, Iterable):
+        raise TypeError(f"a player is a module, a tensor, or several of these, not {player!r}")
+    return list(dict.fromkeys(tensor for member in player for tensor in parameters_of(member)))
+
+
+def _is_loss_and_player(pair: Any) -> bool:
+    return isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], Tensor)
+
+
+def _is_known_to_be_empty(loader: Iterable[Any]) -> bool:
+    try:
+        return isinstance(loader, Sized) and len(loader) == 0
+    except TypeError:  # a DataLoader over a stream has `__len__`, but no length
+        return False
+
+
+def _zero(parameters: set[Tensor], zeroed: set[Tensor]) -> None:
+    for parameter in parameters:
+        parameter.grad = None
+    zeroed |= parameters
+
+
+def _leaves_behind(result: Any) -> set[Tensor]:
+    """The tensors into whose `.grad` the losses in `result` backpropagate."""
+    pending = [loss.grad_fn for loss in tree_leaves(result) if isinstance(loss, Tensor)]
+    seen = set()
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in seen:
+            seen.add(node)
+            pending.extend(parent for parent, _ in node.next_functions)
+    return {node.variable for node in seen if hasattr(node, "variable")}

@@ -1,0 +1,7 @@
+"""Operations on whole lists of tensors: the only code that knows kernels, dtypes and layouts."""
+
+from torch_vi.tensors.adam import adam_
+from torch_vi.tensors.precision import at_least_single, widest
+from torch_vi.tensors.vector import Part, PerGroup, Scalar, Vector, each
+
+__all__ = ["Part", "PerGroup", "Scalar", "Vector", "adam_", "at_least_single", "each", "widest"]

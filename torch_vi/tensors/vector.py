@@ -1,0 +1,132 @@
+"""A point or a direction in the space of all parameters, with the arithmetic that methods use."""
+
+from collections.abc import Container, Iterable, Iterator
+from itertools import repeat
+from typing import Self, TypeAlias
+
+import torch
+from torch import Tensor
+
+from torch_vi.tensors.precision import widest
+
+Part: TypeAlias = dict[int, Tensor]
+"""One parameter group's tensors, by their position in the group."""
+
+
+class PerGroup:
+    """One number for each parameter group, such as `lr`, that calculates like a single number."""
+
+    __slots__ = ("values",)
+
+    def __init__(self, values: list[float]) -> None:
+        self.values = values
+
+    def __add__(self, other: float) -> "PerGroup":
+        return PerGroup([value + other for value in self.values])
+
+    def __mul__(self, other: "Scalar") -> "PerGroup":
+        return PerGroup([a * b for a, b in zip(self.values, each(other), strict=False)])
+
+    def __neg__(self) -> "PerGroup":
+        return self * -1.0
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+Scalar: TypeAlias = float | PerGroup
+
+
+def each(scalar: Scalar) -> Iterable[float]:
+    """The scalar's value for one group after another."""
+    return scalar.values if isinstance(scalar, PerGroup) else repeat(scalar)
+
+
+class Vector:
+    """One tensor for each parameter, by group.
+
+    A parameter may be absent, as it is from a field when it got no gradient. An in-place operation
+    leaves alone what either side lacks, and a sum counts what is absent as zero.
+    """
+
+    __slots__ = ("parts",)
+
+    def __init__(self, parts: list[Part]) -> None:
+        self.parts = parts
+
+    def __bool__(self) -> bool:
+        return any(self.parts)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        for part in self.parts:
+            yield from part.values()
+
+    def on(self, other: "Vector") -> "Vector":
+        """The tensors of the parameters that `other` has too."""
+        pairs = zip(self.parts, other.parts, strict=True)
+        return Vector([{i: mine[i] for i in theirs if i in mine} for mine, theirs in pairs])
+
+    def off(self, other: "Vector") -> "Vector":
+        """The tensors of the parameters that `other` lacks."""
+        pairs = zip(self.parts, other.parts, strict=True)
+        return Vector([{i: mine[i] for i in mine if i not in theirs} for mine, theirs in pairs])
+
+    def only(self, groups: Container[int]) -> "Vector":
+        """The tensors of the groups with these indices."""
+        return Vector([part if index in groups else {} for index, part in enumerate(self.parts)])
+
+    def clone(self) -> "Vector":
+        return Vector([{i: t.detach().clone() for i, t in part.items()} for part in self.parts])
+
+    def copy_(self, other: "Vector") -> Self:
+        for mine, theirs, _ in self._shared(other, 1.0):
+            torch._foreach_copy_(mine, theirs)
+        return self
+
+    def add_(self, other: "Vector", factor: Scalar = 1.0) -> Self:
+        for mine, theirs, alpha in self._shared(other, factor):
+            torch._foreach_add_(mine, theirs, alpha=alpha)
+        return self
+
+    def lerp_(self, other: "Vector", share: Scalar) -> Self:
+        """Become (1 − share)·self + share·other."""
+        for mine, theirs, weight in self._shared(other, share):
+            if weight == 1:  # whatever was here, even a NaN, must not show
+                torch._foreach_copy_(mine, theirs)
+            else:
+                theirs = [t.to(m.dtype) for m, t in zip(mine, theirs, strict=True)]
+                torch._foreach_lerp_(mine, theirs, weight)
+        return self
+
+    def mul_(self, factor: Scalar) -> Self:
+        for mine, _, value in self._shared(self, factor):
+            torch._foreach_mul_(mine, value)
+        return self
+
+    def plus(self, other: "Vector", factor: Scalar = 1.0) -> "Vector":
+        """self + factor·other, in new tensors."""
+        total = self.clone().add_(other, factor)
+        rest = other.off(self).clone().mul_(factor)
+        return Vector([a | b for a, b in zip(total.parts, rest.parts, strict=True)])
+
+    def __add__(self, other: "Vector") -> "Vector":
+        return self.plus(other)
+
+    def __sub__(self, other: "Vector") -> "Vector":
+        return self.plus(other, -1.0)
+
+    def dot(self, other: "Vector") -> float:
+        """The inner product. It waits for the device."""
+        return sum(
+            float((a.to(widest(a)) * b).sum())
+            for mine, theirs, _ in self._shared(other, 1.0)
+            for a, b in zip(mine, theirs, strict=True)
+        )
+
+    def _shared(
+        self, other: "Vector", scalar: Scalar
+    ) -> Iterator[tuple[list[Tensor], list[Tensor], float]]:
+        """For each group, both sides' tensors of the parameters that they share, and the scalar."""
+        for mine, theirs, value in zip(self.parts, other.parts, each(scalar), strict=False):
+            if shared := [i for i in theirs if i in mine]:
+                yield [mine[i] for i in shared], [theirs[i] for i in shared], value
