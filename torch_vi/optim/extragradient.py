@@ -64,7 +64,8 @@ class ExtraGradient(Method):
 
     def _update(self, z: Iterate, field: Vector) -> None:
         self._record(z, z.point, z.lr)
-        z.move(field, z.lr, origin=z[ANCHOR])
+        self._come_back(z)
+        z.move(field, z.lr)
 
 
 class SameSampleSEG(ExtraGradient):

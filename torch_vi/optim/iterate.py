@@ -12,6 +12,7 @@ from torch_vi.constraints.prox import joint_residual
 from torch_vi.optim.bases import Group, State
 from torch_vi.optim.player import Player
 from torch_vi.tensors import Part, PerGroup, Scalar, Vector, each
+from torch_vi.tensors.memory import ORDINARY
 
 
 class Iterate:
@@ -26,13 +27,12 @@ class Iterate:
         lr: each group's step size.
     """
 
-    __slots__ = ("_addresses", "lr", "players", "point")
+    __slots__ = ("lr", "players", "point")
 
     def __init__(self, groups: Sequence[Group], state: Mapping[Tensor, State]) -> None:
         self.players = [Player(index, group, state) for index, group in enumerate(groups)]
         self.point = Vector([player.point for player in self.players])
         self.lr = PerGroup([player.lr for player in self.players])
-        self._addresses = {p.data_ptr() for p in self.point if type(p) in _ORDINARY}
 
     def __getitem__(self, slot: str) -> Vector:
         """The vector that the optimizer stores under this name."""
@@ -48,9 +48,16 @@ class Iterate:
         values = zip((player.group[name] for player in self.players), each(default), strict=False)
         return PerGroup([fallback if value is None else value for value, fallback in values])
 
+    def addresses(self) -> list[int]:
+        """Where the parameters are in memory. Sharded and fake ones have no address to give."""
+        parameters = [p for player in self.players for p in player.group["params"]]
+        is_ordinary = ORDINARY.issuperset(map(type, parameters))
+        return list(map(Tensor.data_ptr, parameters)) if is_ordinary else []
+
     def gradient(self) -> Vector:
         """What `.grad` holds now. The tensors are the user's: read them, and keep only copies."""
-        return Vector([player.gradients(self._addresses) for player in self.players])
+        addresses = set(self.addresses())
+        return Vector([player.gradients(addresses) for player in self.players])
 
     def field(self, gradient: Vector) -> Vector:
         """F at the present point, from the gradient that a closure left there."""
@@ -111,9 +118,6 @@ class Iterate:
         return math.hypot(
             *(pick(p.prox.geometry)(t) * w**0.5 for p, part, w in rows for t in part.values())
         )
-
-
-_ORDINARY = (Tensor, torch.nn.Parameter)
 
 
 class ProxStep:

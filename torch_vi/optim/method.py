@@ -18,6 +18,7 @@ from torch_vi.optim.options import Check, Modules, Params
 from torch_vi.optim.player import ANSWER, Player
 from torch_vi.optim.run import Run
 from torch_vi.tensors import Scalar, Vector
+from torch_vi.tensors.memory import trade_
 
 Phase: TypeAlias = Callable[[Iterate, Vector], None]
 """What a method does with one value of F, which was taken at the present point."""
@@ -122,7 +123,8 @@ class Method(Optimizer):
             try:
                 self._iterate(z, operator)
             except BaseException:
-                self._rewind(z)
+                if self.phase:
+                    self._come_back(z)
                 raise
         return operator.results[0]
 
@@ -204,7 +206,10 @@ class Method(Optimizer):
             super().load_state_dict(state_dict)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_run": replace(self._run, observers=[], open_outputs=0)}
+        return {
+            **super().__getstate__(),
+            "_run": replace(self._run, observers=[], addresses={}, open_outputs=0),
+        }
 
     # What a method writes
 
@@ -235,8 +240,14 @@ class Method(Optimizer):
     def _depart(self, z: Iterate) -> Vector:
         """Remember the start of the iteration, to which an error returns, and give that anchor."""
         anchor = z[ANCHOR].copy_(z.point)
+        trade_(z.point, anchor)  # so that `_come_back` leaves the parameters in their own memory
         self._run.phase = 1
         return anchor
+
+    def _come_back(self, z: Iterate) -> None:
+        """Return to the start of the iteration. This uses the anchor up."""
+        z.point.copy_(trade_(z.point, z[ANCHOR]))
+        self._run.phase = 0
 
     def _record(self, z: Iterate, point: Vector, weight: Scalar, *, discount: float = 1.0) -> None:
         """Offer the output a point that the method's theorem averages, with its weight there."""
@@ -260,8 +271,12 @@ class Method(Optimizer):
 
     def _open(self) -> Iterate:
         z = Iterate(self.param_groups, self.state)
-        for player in z.players:
-            player.follow_parameters(layout=player.index >= self._run.started_groups)
+        # Casting or moving a parameter gives it new memory, so most steps need not look closer.
+        addresses, checked = z.addresses(), self._run.addresses
+        if addresses != checked.get(self.phase) or not any(addresses):
+            for player in z.players:
+                player.follow_parameters()
+            checked[self.phase] = addresses
         return z
 
     @contextmanager
@@ -286,11 +301,6 @@ class Method(Optimizer):
             self._run.phase = index + 1
         else:
             self._finish(z)
-
-    def _rewind(self, z: Iterate) -> None:
-        if self._run.phase:
-            z.point.copy_(z[ANCHOR])
-            self._run.phase = 0
 
     def _show_answer(self, z: Iterate) -> None:
         run = self._run

@@ -69,25 +69,25 @@ class Player:
             state["step"] = 0
             state.update({name: new_slot(name, self.point[position]) for name in names})
 
-    def follow_parameters(self, *, layout: bool = False) -> None:
-        """Move the state after parameters that were cast or moved, or else given a new `layout`."""
-        slots = [name for state in self.states[:1] for name in state if name != "step"]
-        probe = next((name for name in slots if name != ANSWER), ANSWER)
-        for position, state in enumerate(self.states if slots else ()):
-            parameter, slot = self.point[position], state[probe]
-            if slot.shape != parameter.shape:
-                raise RuntimeError(
-                    f"{self.name(position)} has changed its shape from {tuple(slot.shape)} to "
-                    f"{tuple(parameter.shape)}. Build a new optimizer for it"
-                )
-            if (
-                slot.dtype is not _slot_dtype(probe, parameter)
-                or slot.device != parameter.device
-                or (layout and slot.stride() != parameter.stride())
-            ):
-                for name in slots:
+    def follow_parameters(self) -> None:
+        """Give the state the dtype, device and layout that the parameters have now."""
+        for position, state in enumerate(self.states):
+            parameter = self.point[position]
+            for name, slot in state.items():
+                if name == "step":
+                    continue
+                if slot.shape != parameter.shape:
+                    raise RuntimeError(
+                        f"{self.name(position)} has changed its shape from {tuple(slot.shape)} to "
+                        f"{tuple(parameter.shape)}. Build a new optimizer for it"
+                    )
+                if (
+                    slot.dtype is not _slot_dtype(name, parameter)
+                    or slot.device != parameter.device
+                    or (slot.stride() != parameter.stride() and _is_dense(parameter))
+                ):
                     fresh = new_slot(name, parameter)
-                    state[name] = fresh if slot.is_meta else fresh.copy_(state[name])
+                    state[name] = fresh if slot.is_meta else fresh.copy_(slot.detach())
 
     def gradients(self, addresses: set[int]) -> Part:
         """The gradients that there are. `addresses` are those of all parameters' memory."""
@@ -102,7 +102,7 @@ class Player:
                     "supported. Pass sparse=False to the embedding"
                 )
             # After `x.grad = y.detach()`, moving y would change the gradient under our hands.
-            is_alias = type(gradient) is Tensor and gradient.data_ptr() in addresses
+            is_alias = addresses and type(gradient) is Tensor and gradient.data_ptr() in addresses
             if is_alias or gradient.dtype is not parameter.dtype:
                 gradient = gradient.to(parameter.dtype, copy=True)
             found[position] = gradient
@@ -125,6 +125,10 @@ class Player:
 
 def new_slot(name: str, parameter: Tensor) -> Tensor:
     return torch.zeros_like(parameter, dtype=_slot_dtype(name, parameter), requires_grad=False)
+
+
+def _is_dense(parameter: Tensor) -> bool:
+    return torch.empty_like(parameter, device="meta").stride() == parameter.stride()
 
 
 def _slot_dtype(name: str, parameter: Tensor) -> torch.dtype:

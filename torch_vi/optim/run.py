@@ -32,5 +32,7 @@ class Run:
     """Whose buffers a repeated sample must not advance again."""
     observers: list[Callable[[Iterate, Vector], None]] = field(default_factory=list)
     """Each is shown the next value of F and the point where it was taken, once."""
+    addresses: dict[int, list[int]] = field(default_factory=dict)
+    """By phase, where the parameters were when their state was last matched to them."""
     open_outputs: int = 0
     """How many `with opt.output():` blocks are open."""

@@ -1,6 +1,7 @@
 """Adam's arithmetic: torch's fused kernel wherever it is right, and `_foreach` elsewhere."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from operator import attrgetter, itemgetter
 from typing import Any
 
 import torch
@@ -9,13 +10,14 @@ from torch.autograd.graph import increment_version
 
 _FUSED_DEVICES = frozenset({"cpu", "cuda", "mps", "xpu"})
 
-_Row = tuple[Tensor, Tensor, dict[str, Any]]
+_State = dict[str, Any]
+_Batch = tuple[Sequence[Tensor], Sequence[Tensor], Sequence[_State], bool]
 
 
 def adam_(
     targets: Sequence[Tensor],
     gradients: Sequence[Tensor],
-    states: Sequence[dict[str, Any]],
+    states: Sequence[_State],
     *,
     lr: float | None,
     betas: tuple[float, float],
@@ -28,23 +30,17 @@ def adam_(
     With `lr=None`, the targets are set to the direction m̂/(√v̂ + eps) instead, at the same cost.
     Each state's "step" already counts this gradient.
     """
-    batches: dict[tuple[torch.device, torch.dtype, int, bool], list[_Row]] = {}
-    for target, gradient, state in zip(targets, gradients, states, strict=True):
-        alike = _laid_out_alike(target, gradient, state["exp_avg"])
-        key = (target.device, target.dtype, state["step"], alike)
-        batches.setdefault(key, []).append((target, gradient, state))
-
     beta1, beta2 = float(betas[0]), float(betas[1])
     # AdamW scales its target by 1 − lr·weight_decay, which these values make exactly 0.
     lr, decay = (-1.0, -1.0) if lr is None else (lr, 0.0)
-    for (device, _, step, alike), rows in batches.items():
-        outs = [row[0] for row in rows]
-        grads = [row[1] for row in rows]
-        means = [row[2]["exp_avg"] for row in rows]
-        squares = [row[2]["exp_avg_sq"] for row in rows]
-        peaks = [row[2]["max_exp_avg_sq"] for row in rows] if amsgrad else []
+    # The pass before this one ran forwards, so its last tensors are still in the cache.
+    for outs, grads, batch, alike in _batches(targets[::-1], gradients[::-1], states[::-1]):
+        outs, grads, device, step = list(outs), list(grads), outs[0].device, batch[0]["step"]
+        means = [state["exp_avg"] for state in batch]
+        squares = [state["exp_avg_sq"] for state in batch]
+        peaks = [state["max_exp_avg_sq"] for state in batch] if amsgrad else []
         if fused and alike and device.type in _FUSED_DEVICES:
-            steps = [torch.full((), step, dtype=torch.float32, device=device)] * len(rows)
+            steps = [torch.full((), step, dtype=torch.float32, device=device)] * len(batch)
             torch._fused_adamw_(
                 outs, grads, means, squares, peaks, steps, lr=lr, weight_decay=decay,
                 beta1=beta1, beta2=beta2, eps=eps, amsgrad=amsgrad, maximize=False,
@@ -58,21 +54,37 @@ def adam_(
                 torch._foreach_maximum_(peaks, squares)
             if decay:
                 torch._foreach_zero_(outs)
-            scales = [denominator(row[2], beta2, eps, amsgrad) for row in rows]
+            scales = [denominator(state, beta2, eps, amsgrad) for state in batch]
             torch._foreach_addcdiv_(outs, means, scales, -lr / (1 - beta1**step))
 
 
-def denominator(state: dict[str, Any], beta2: float, eps: float, amsgrad: bool) -> Tensor:
+def denominator(state: _State, beta2: float, eps: float, amsgrad: bool) -> Tensor:
     """√v̂ + eps, by which Adam divides: the diagonal metric in which it takes a plain step."""
     squares: Tensor = state["max_exp_avg_sq" if amsgrad else "exp_avg_sq"]
     return squares.sqrt().div_((1 - beta2 ** state["step"]) ** 0.5).add_(eps)
 
 
-def _laid_out_alike(target: Tensor, gradient: Tensor, moment: Tensor) -> bool:
-    """The fused kernel ignores strides, so it needs tensors that are dense and in the same order.
+def _batches(
+    targets: Sequence[Tensor], gradients: Sequence[Tensor], states: Sequence[_State]
+) -> Iterator[_Batch]:
+    """What one call of a kernel can serve, and whether its tensors are laid out alike.
 
+    The fused kernel ignores strides, so it needs tensors that are dense and in the same order.
     Moments are always dense, so a tensor with a moment's strides is dense too.
     """
-    if target.is_contiguous() and gradient.is_contiguous() and moment.is_contiguous():
-        return True
-    return target.stride() == gradient.stride() == moment.stride()
+    moments = [state["exp_avg"] for state in states]
+    kinds = list(zip(map(_device_and_dtype, targets), map(_step, states), strict=True))
+    is_uniform = kinds.count(kinds[0]) == len(kinds)
+    if is_uniform and all(map(Tensor.is_contiguous, (*targets, *gradients, *moments))):
+        yield targets, gradients, states, True  # the usual case, found without a loop in Python
+        return
+    positions: dict[tuple[Any, bool], list[int]] = {}
+    for i, tensors in enumerate(zip(targets, gradients, moments, strict=True)):
+        alike = all(map(Tensor.is_contiguous, tensors)) or len({t.stride() for t in tensors}) == 1
+        positions.setdefault((kinds[i], alike), []).append(i)
+    for (_, alike), at in positions.items():
+        yield [targets[i] for i in at], [gradients[i] for i in at], [states[i] for i in at], alike
+
+
+_device_and_dtype = attrgetter("device", "dtype")
+_step = itemgetter("step")

@@ -1,0 +1,45 @@
+"""The program `torch-vi`."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from torch_vi import __version__
+from torch_vi.cli import sample, train
+from torch_vi.optim import OperatorError
+
+__all__ = ["main"]
+
+_COMMANDS = {"train": train, "sample": sample}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 2 for bad input, 1 for a failed run, 130 after Ctrl-C."""
+    parser = argparse.ArgumentParser(prog="torch-vi", description="Train GANs with torch_vi.")
+    parser.add_argument("--version", action="version", version=f"torch-vi {__version__}")
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    parsers = {}
+    for name, command in _COMMANDS.items():
+        parsers[name] = subparsers.add_parser(
+            name, help=command.__doc__, description=command.__doc__
+        )
+        command.add_arguments(parsers[name])
+
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    if not words or words[0] not in parsers:
+        parser.parse_args(words)  # prints the help, the version or an error, and exits
+    parsed = parsers[words[0]].parse_intermixed_args(words[1:])  # key=value may follow --out
+    try:
+        _COMMANDS[words[0]].run(parsed)
+    except (ValueError, TypeError, FileNotFoundError, FileExistsError, ImportError) as error:
+        return _fail(str(error), status=2)
+    except (OSError, FloatingPointError, OperatorError) as error:
+        return _fail(str(error), status=1)
+    except KeyboardInterrupt:
+        return _fail("interrupted", status=130)
+    return 0
+
+
+def _fail(message: str, *, status: int) -> int:
+    print(f"torch-vi: error: {message}", file=sys.stderr)
+    return status

@@ -1,0 +1,42 @@
+"""Draw images from a trained GAN's averaged generator."""
+
+import argparse
+from pathlib import Path
+
+from torch_vi import _checks
+from torch_vi.gan import files, pictures
+from torch_vi.gan.sampling import sample_run
+from torch_vi.gan.settings import check_seed
+
+_MOST_IMAGES = {".png": 10_000, ".npy": 1_000_000}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the folder that train wrote")
+    parser.add_argument("--count", metavar="N", type=int, default=100, help="default: 100")
+    parser.add_argument("--seed", metavar="S", type=int, default=0, help="default: 0")
+    parser.add_argument(
+        "--out",
+        metavar="FILE",
+        type=Path,
+        required=True,
+        help=".png for a grid, or .npy for float32 of shape (N, C, H, W) in [0, 1]",
+    )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    out: Path = arguments.out
+    kind, count = out.suffix.lower(), _checks.count("--count", arguments.count)
+    if kind not in _MOST_IMAGES:
+        raise ValueError(f"--out must end in .png or .npy, but is {out}")
+    if count > _MOST_IMAGES[kind]:
+        raise ValueError(f"--count is {count:,}, but a {kind} takes at most {_MOST_IMAGES[kind]:,}")
+    images = sample_run(arguments.folder, count, check_seed("--seed", arguments.seed))
+    out.parent.mkdir(parents=True, exist_ok=True)
+    if kind == ".png":
+        pictures.save(pictures.grid(images), out)
+    else:
+        numpy = _checks.optional_module("numpy", extra="gan")
+        with files.replacing(out) as file:
+            numpy.save(file, pictures.to_unit(images).numpy())
+    print(f"Wrote {count:,} images to {out}")
