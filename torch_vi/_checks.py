@@ -4,11 +4,18 @@ import difflib
 import importlib
 import math
 import numbers
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeAlias
 
 from torch import Tensor
+
+Check: TypeAlias = Callable[[str, Any], Any]
+"""Takes an argument's name and value, and returns the value to keep."""
+
+
+def optional(check: Check) -> Check:
+    return lambda name, value: None if value is None else check(name, value)
 
 
 def real(name: str, value: Any) -> float:
@@ -19,6 +26,13 @@ def real(name: str, value: Any) -> float:
     if is_number or (isinstance(value, Tensor) and value.numel() == 1):
         return float(value)
     raise TypeError(f"{name} must be a number, not {value!r}")
+
+
+def finite(name: str, value: Any) -> float:
+    number = real(name, value)
+    if not math.isfinite(number):
+        raise ValueError(f"{name} must be finite, but is {number}")
+    return number
 
 
 def non_negative(name: str, value: Any) -> float:
@@ -56,6 +70,11 @@ def flag(name: str, value: Any) -> bool:
     if value not in (True, False):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
+
+
+def instance(name: str, value: Any, kind: type, example: str) -> None:
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be a {kind.__name__}, such as {example}, not {value!r}")
 
 
 def choice(name: str, value: Any, choices: Iterable[str]) -> str:

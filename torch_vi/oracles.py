@@ -97,7 +97,7 @@ class MinibatchOracle:
             raise TypeError(f"losses must be a function of one batch, not {losses!r}")
         if not hasattr(loader, "__iter__") and not hasattr(loader, "__getitem__"):
             raise TypeError(f"loader must be an iterable of batches, not {loader!r}")
-        if _is_known_to_be_empty(loader):
+        if _length(loader) == 0:
             raise ValueError(_EMPTY)
         self.loader = loader
         self.losses = losses
@@ -116,6 +116,17 @@ class MinibatchOracle:
             return self.losses(self._draw())
         call.sample.protect(self._modules)
         return self.losses(call.sample.batch(self._draw))
+
+    def _sweep(self) -> Iterator[tuple[Callable[[], Any], float]]:
+        """A closure for each batch of a whole epoch, with the batch's size."""
+        if _length(self.loader) is None:
+            raise ValueError(
+                "a pass over all the data needs a loader with a length, since this one may never "
+                "end. Give it one, or pass step() a closure over all the data as full="
+            )
+        for batch in self.loader:
+            sizes = (len(t) for t in tree_leaves(batch) if getattr(t, "ndim", 0))
+            yield MinibatchOracle([batch], self.losses), float(next(sizes, 1))
 
     def _call_alone(self) -> Any:
         zeroed: set[Tensor] = set()
@@ -167,11 +178,11 @@ def _is_loss_and_player(pair: Any) -> bool:
     return isinstance(pair, tuple | list) and len(pair) == 2 and isinstance(pair[0], Tensor)
 
 
-def _is_known_to_be_empty(loader: Iterable[Any]) -> bool:
+def _length(loader: Iterable[Any]) -> int | None:
     try:
-        return isinstance(loader, Sized) and len(loader) == 0
+        return len(loader) if isinstance(loader, Sized) else None
     except TypeError:  # a DataLoader over a stream has `__len__`, but no length
-        return False
+        return None
 
 
 def _zero(parameters: set[Tensor], zeroed: set[Tensor]) -> None:

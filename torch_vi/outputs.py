@@ -4,25 +4,30 @@ Every output but `Last` is a running mean, answer ← (1 − share)·answer + sh
 from the others in the share alone. The answer is kept in at least float32.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-from torch_vi import _checks
+import torch
+
+from torch_vi import _checks, _draws
 from torch_vi._storable import Storable
 
-__all__ = ["EMA", "Average", "Last", "Output"]
+__all__ = ["EMA", "Average", "Best", "Last", "Output", "RandomIterate", "TailAverage"]
 
 
 class _Visit(NamedTuple):
     """What an output knows of the point that it is offered."""
 
     number: int
-    """1 for the first iteration since the start, or since a restart."""
-    weight: float
+    """1 for the first iteration."""
+    weight: float = 1.0
     """The point's weight in the method's theorem: for most methods, the step size."""
-    discount: float
+    discount: float = 1.0
     """The factor on all earlier weights. It keeps geometrically growing weights finite."""
+    speed: float = math.nan
+    """For `Best`: the distance from the iterate before, divided by the step size."""
 
 
 class Output(Storable):
@@ -43,12 +48,39 @@ class Last(Output, kind="last"):
 
 @dataclass(frozen=True)
 class Average(Output, kind="average"):
-    """The points of the method's theorem, averaged with its weights: `output="average"`."""
+    """The points of the method's theorem, averaged with its weights: `output="average"`.
 
+    Args:
+        power: raises each weight, which for most methods is the step size γ, to this power r.
+            With decreasing steps, r = 0 counts all points alike and r < 0 favours the late ones.
+    """
+
+    _: KW_ONLY
+    power: float = 1.0
     _takes_iterates = False
 
+    def __post_init__(self) -> None:
+        self._check(power=_checks.finite)
+
     def _share(self, visit: _Visit, memory: dict[str, float]) -> float:
-        return _weighted_share(visit.weight, visit.discount, memory)
+        return _weighted_share(visit, self.power, memory)
+
+
+@dataclass(frozen=True)
+class TailAverage(Output, kind="tail-average"):
+    """As `Average`, but of iteration `start` and those after it. Before that, the latest point.
+
+    For a run of k iterations, start=⌈k/2⌉ forgets the first half, which was far from the solution.
+    """
+
+    start: int
+    _takes_iterates = False
+
+    def __post_init__(self) -> None:
+        self._check(start=_checks.count)
+
+    def _share(self, visit: _Visit, memory: dict[str, float]) -> float:
+        return 1.0 if visit.number < self.start else _weighted_share(visit, 1.0, memory)
 
 
 @dataclass(frozen=True)
@@ -67,9 +99,52 @@ class EMA(Output, kind="ema"):
         return 1.0 if visit.number == 1 else 1 - self.decay
 
 
-def _weighted_share(weight: float, discount: float, memory: dict[str, float]) -> float:
-    total = memory["total"] = memory.get("total", 0.0) * discount + weight
-    return weight / total if total else 1.0
+@dataclass(frozen=True)
+class Best(Output, kind="best"):
+    """The iterate z⁺ with the least ‖z⁺ − z‖² + ‖z − z⁻‖²: (2.18) of Kotsalis, Lan and Li.
+
+    Where the method moved least, the residual is provably small, also if F is not monotone. Each
+    distance is divided by its step size, so that a scheduler does not decide the matter. It needs
+    an exact F, stores two vectors, and waits for the device in every iteration.
+    """
+
+    def _share(self, visit: _Visit, memory: dict[str, float]) -> float:
+        measure = math.hypot(visit.speed, memory.get("speed", 0.0))
+        memory["speed"] = visit.speed
+        if not measure < memory.get("least", math.inf):
+            return 0.0
+        memory["least"] = measure
+        return 1.0
+
+
+@dataclass(frozen=True)
+class RandomIterate(Output, kind="random-iterate"):
+    """The result of one of the iterations 2, …, k, each as likely as any other.
+
+    Bounds on the expected residual under noise are about this point.
+
+    Args:
+        seed: by default, the last one given to `torch.manual_seed`.
+    """
+
+    _: KW_ONLY
+    seed: int = field(default_factory=torch.initial_seed)
+
+    def __post_init__(self) -> None:
+        self._check(seed=partial(_checks.count, minimum=0))
+
+    def _share(self, visit: _Visit, memory: dict[str, float]) -> float:
+        return float(_draws.uniform(self.seed, "output", visit.number) * (visit.number - 1) < 1)
+
+
+def _weighted_share(visit: _Visit, power: float, memory: dict[str, float]) -> float:
+    if not visit.weight:
+        return 0.0 if "total" in memory else 1.0
+    unit = memory.setdefault("unit", visit.weight)  # so that no power of a weight overflows
+    weight: float = (visit.weight / unit) ** power
+    earlier: float = memory.get("total", 0.0) * visit.discount**power if visit.discount else 0.0
+    memory["total"] = earlier + weight
+    return weight / (earlier + weight)
 
 
 def _resolve(output: Any) -> Output:

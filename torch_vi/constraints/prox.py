@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_vi import _checks
 from torch_vi.constraints.base import Constraint, Penalty
 from torch_vi.constraints.geometry import EUCLIDEAN
 from torch_vi.constraints.penalties import L1
@@ -27,10 +28,10 @@ class Prox:
         self.penalty: Penalty | None = penalty
         self.geometry = EUCLIDEAN
         if constraint is not None:
-            _check_type("constraint", constraint, Constraint, "vi.Box(-1, 1)")
+            _checks.instance("constraint", constraint, Constraint, "vi.Box(-1, 1)")
             self.geometry = constraint._geometry
         if penalty is not None:
-            _check_type("penalty", penalty, Penalty, "vi.L1(0.1)")
+            _checks.instance("penalty", penalty, Penalty, "vi.L1(0.1)")
             if type(penalty) is L1 and type(constraint) is Simplex:
                 self.penalty = None  # the 1-norm is constant on a simplex
             elif constraint is not None:
@@ -98,13 +99,6 @@ def _has_scaled_projection(kind: type[Constraint]) -> bool:
     """Whether the class that last defined the set also defined its scaled projection."""
     owner = next(c for c in kind.__mro__ if {"project", "project_scaled"} & vars(c).keys())
     return "project_scaled" in vars(owner)
-
-
-def _check_type(name: str, value: Any, kind: type, example: str) -> None:
-    if not isinstance(value, kind):
-        raise TypeError(
-            f"{name} must be an instance of vi.{kind.__name__}, such as {example}, not {value!r}"
-        )
 
 
 def _check_pair(constraint: Constraint, penalty: Penalty) -> None:

@@ -11,12 +11,11 @@ from torch_vi.games.gan import LOSSES
 from torch_vi.gan.data import DATA_SETS
 from torch_vi.gan.models import MODELS
 from torch_vi.optim import METHODS
-from torch_vi.optim.options import Check, optional
 
 VERSION = 1
 
 
-def _setting(default: Any, check: Check) -> Any:
+def _setting(default: Any, check: _checks.Check) -> Any:
     return field(default=default, metadata={"check": check})
 
 
@@ -63,7 +62,7 @@ class Settings:
     calls: int = _setting(24_000, _checks.count)
     log_every: int = _setting(100, _checks.count)
     evaluate_every: int = _setting(1_000, _checks.count)
-    threads: int | None = _setting(None, optional(_checks.count))
+    threads: int | None = _setting(None, _checks.optional(_checks.count))
 
     @classmethod
     def from_dict(cls, values: Mapping[str, Any]) -> Self:

@@ -1,34 +1,86 @@
 """The optimizers, and the registry that names them."""
 
 from torch_vi.optim.accelerated import AMP, AcceleratedMirrorProx
+from torch_vi.optim.adaptive import AdaptiveExtraGradient
+from torch_vi.optim.alternating import (
+    AlternatingDescentAscent,
+    LookaheadMinmax,
+    OneSidedExtraGradient,
+)
+from torch_vi.optim.anchored import AnchoredExtraGradient
+from torch_vi.optim.block import BlockMirrorProx, BlockOperatorExtrapolation
+from torch_vi.optim.certificate import Certificate
 from torch_vi.optim.descent_ascent import GradientDescentAscent
-from torch_vi.optim.extragradient import ExtraAdam, ExtraGradient, SameSampleSEG
+from torch_vi.optim.dual_extrapolation import DualExtrapolation
+from torch_vi.optim.extragradient import DoubleStepSEG, ExtraAdam, ExtraGradient, SameSampleSEG
+from torch_vi.optim.forward_backward import ForwardBackwardForward
+from torch_vi.optim.golden_ratio import GoldenRatio
+from torch_vi.optim.lookahead import Lookahead
 from torch_vi.optim.method import Method
 from torch_vi.optim.operator_extrapolation import OE, OperatorExtrapolation, OptimisticAdam
+from torch_vi.optim.past_extragradient import PastExtraGradient
+from torch_vi.optim.proximal_point import ProximalPoint
+from torch_vi.optim.regularization import IterativeRegularization
 from torch_vi.optim.search import OperatorError
+from torch_vi.optim.sliding import MirrorProxSliding
+from torch_vi.optim.variance_reduced import VarianceReducedExtraGradient
 
 __all__ = [
     "AMP",
     "METHODS",
     "OE",
     "AcceleratedMirrorProx",
+    "AdaptiveExtraGradient",
+    "AlternatingDescentAscent",
+    "AnchoredExtraGradient",
+    "BlockMirrorProx",
+    "BlockOperatorExtrapolation",
+    "Certificate",
+    "DoubleStepSEG",
+    "DualExtrapolation",
     "ExtraAdam",
     "ExtraGradient",
+    "ForwardBackwardForward",
+    "GoldenRatio",
     "GradientDescentAscent",
+    "IterativeRegularization",
+    "Lookahead",
+    "LookaheadMinmax",
     "Method",
+    "MirrorProxSliding",
+    "OneSidedExtraGradient",
     "OperatorError",
     "OperatorExtrapolation",
     "OptimisticAdam",
+    "PastExtraGradient",
+    "ProximalPoint",
     "SameSampleSEG",
+    "VarianceReducedExtraGradient",
 ]
 
 METHODS: dict[str, type[Method]] = {
     "extragradient": ExtraGradient,
     "same-sample-seg": SameSampleSEG,
+    "double-step-seg": DoubleStepSEG,
     "extra-adam": ExtraAdam,
+    "adaptive-extragradient": AdaptiveExtraGradient,
+    "anchored-extragradient": AnchoredExtraGradient,
+    "one-sided-extragradient": OneSidedExtraGradient,
+    "variance-reduced-extragradient": VarianceReducedExtraGradient,
+    "past-extragradient": PastExtraGradient,
+    "forward-backward-forward": ForwardBackwardForward,
+    "dual-extrapolation": DualExtrapolation,
+    "proximal-point": ProximalPoint,
     "operator-extrapolation": OperatorExtrapolation,
     "optimistic-adam": OptimisticAdam,
+    "golden-ratio": GoldenRatio,
     "accelerated-mirror-prox": AcceleratedMirrorProx,
+    "mirror-prox-sliding": MirrorProxSliding,
+    "block-operator-extrapolation": BlockOperatorExtrapolation,
+    "block-mirror-prox": BlockMirrorProx,
     "descent-ascent": GradientDescentAscent,
+    "alternating-descent-ascent": AlternatingDescentAscent,
+    "lookahead-minmax": LookaheadMinmax,
+    "iterative-regularization": IterativeRegularization,
 }
 """Each method's class, by its name in configs."""

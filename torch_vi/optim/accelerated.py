@@ -4,12 +4,16 @@ from collections.abc import Mapping
 from typing import Any, Unpack
 
 from torch_vi import _checks
+from torch_vi.optim import refusals
 from torch_vi.optim.backtracking import Backtracking, Constants, unknown_constants
+from torch_vi.optim.certificate import Certificate, certify, check_certifiable
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.method import ANCHOR, Method
 from torch_vi.optim.operator import Operator
-from torch_vi.optim.options import Modules, Options, Params, optional
+from torch_vi.optim.options import Modules, Options, Params
 from torch_vi.optim.player import Player
+from torch_vi.optim.run import Run
+from torch_vi.tensors import largest
 
 AGGREGATE_BETWEEN_ITERATIONS = (
     "between iterations the parameters hold the aggregated point, which is not where F is needed "
@@ -37,15 +41,19 @@ class AcceleratedMirrorProx(Method):
       t of M, which is restored here.
     - With `noise`, γ = t/(4L + 3Mt + β(t + 1)√t) for β = noise/diameter, and each call draws its
       own sample. The expected gap is O(L/t² + M/t + σ/√t).
+    - With a `horizon` N, the set may be unbounded, and `certificate` takes the place of the gap.
+      γ = t/(3(L + MN)), and with `noise` it is t/(5L + 3MN + βN√(N − 1)).
 
     Two calls per iteration and one of `smooth`. A search repeats the second call for each rejected
-    step, and calls `smooth` once more for each step that it tries. Two stored vectors.
+    step, and calls `smooth` once more for each step that it tries. Two stored vectors, and a third
+    with a horizon.
 
     Args:
         smoothness: L, the Lipschitz constant of ∇G. It is not needed without `smooth`.
         lipschitz: M, that of H.
         noise: σ, a bound on the root mean square error of a sample of F.
-        diameter: Ω. A rough value will do.
+        diameter: Ω, or with a horizon, the distance to a solution. A rough value will do.
+        horizon: N, the largest number of iterations that will be run.
         modules: whose buffers a search must not advance again.
 
     See `Method` for the other arguments.
@@ -63,13 +71,14 @@ class AcceleratedMirrorProx(Method):
     (2.0, -1.0)
 
     Chen, Lan and Ouyang, *Accelerated schemes for a class of variational inequalities*,
-    Algorithms 1 to 3, Corollaries 1 and 3, and Theorem 2.
+    Algorithms 1 to 3, Corollaries 1 to 4, and Theorem 2.
     """
 
     _family = "accelerated-mirror-prox"
     _slots = (ANCHOR,)
     _points = ("centre",)
     _needs_closure = AGGREGATE_BETWEEN_ITERATIONS
+    _refuses = refusals.OWN_STEPS | refusals.MAY_REST
 
     def __init__(
         self,
@@ -80,23 +89,42 @@ class AcceleratedMirrorProx(Method):
         lipschitz: float | None = None,
         noise: float | None = None,
         diameter: float = 1.0,
+        horizon: int | None = None,
         modules: Modules = (),
         **options: Unpack[Options],
     ) -> None:
-        constant = optional(_checks.non_negative)
+        constant = _checks.optional(_checks.non_negative)
         settings = {
             "smoothness": constant("smoothness", smoothness),
             "lipschitz": constant("lipschitz", lipschitz),
             "noise": constant("noise", noise),
             "diameter": _checks.positive("diameter", diameter),
+            "horizon": _checks.optional(_checks.count)("horizon", horizon),
         }
         if smoothness == lipschitz == 0 and not noise:
             raise ValueError(_NO_SCALE)
         super().__init__(params, {"lr": lr, **options}, modules=modules, memory=settings)
 
+    def certificate(self) -> Certificate:
+        """How far the present point is from a solution. It needs a `horizon`.
+
+        With a start at distance D from a solution, N − 1 iterations give ‖v‖ ≤ 12cD and
+        ε ≤ 45cD², for c = L/(N(N − 1)) + M/(N − 1).
+        """
+        settings, t = self._run.memory, self._run.age
+        if settings["horizon"] is None or not t:
+            raise RuntimeError("a certificate needs horizon=, and at least one iteration")
+        z = self._open()
+        steps = z.lr * _step_size(t, Constants.given(settings), settings)
+        is_steady = settings["steady_lr"] == z.lr.values and largest(z.lr) <= 1
+        is_proven = is_steady and not settings["noise"]
+        return certify(z, steps.inverse() * (2 / (t + 1)), is_proven=is_proven)
+
     def _iterate(self, z: Iterate, operator: Operator) -> None:
-        settings, t = self._run.memory, self.iteration + 1
+        settings, t = self._run.memory, self._run.age + 1
         share = 2 / (t + 1)
+        if t > (settings["horizon"] or t):
+            raise RuntimeError(f"the horizon of {t - 1} iterations is reached: give a larger one")
         search = self._search(z, operator)
         aggregate, centre = self._depart(z), z["centre"]
 
@@ -115,6 +143,9 @@ class AcceleratedMirrorProx(Method):
         z.move(field, step, origin=centre)
         centre.copy_(z.point).copy_(aggregate.off(field))  # what has no gradient stays put
         z.point.copy_(aggregate)
+        settings["steady_lr"] = (
+            z.lr.values if t == 1 or settings["steady_lr"] == z.lr.values else None
+        )
         self._finish(z)
 
     def _search(self, z: Iterate, operator: Operator) -> Backtracking | None:
@@ -132,19 +163,32 @@ class AcceleratedMirrorProx(Method):
         super()._check_group(player)
         if self._run.memory["lipschitz"] is None:
             _check_searchable("lipschitz", self._run.memory, player)
+        if self._run.memory["horizon"] is not None:
+            check_certifiable(player)
+
+    def _own_points(self, run: Run) -> tuple[str, ...]:
+        return ("centre", "start") if run.memory["horizon"] else ("centre",)
 
 
 def _step_size(t: int, constants: Constants, settings: Mapping[str, Any]) -> float:
     smoothness, lipschitz = constants
-    if settings["noise"] is None:
-        return t / (2 * (smoothness + lipschitz * t))
-    beta: float = settings["noise"] / settings["diameter"]
-    return float(t / (4 * smoothness + 3 * lipschitz * t + beta * (t + 1) * t**0.5))
+    noise, horizon = settings["noise"], settings["horizon"]
+    if noise is None:
+        scale = (
+            3 * (smoothness + lipschitz * horizon) if horizon else 2 * (smoothness + lipschitz * t)
+        )
+    elif horizon:
+        spread = horizon * max(1, horizon - 1) ** 0.5
+        scale = 5 * smoothness + 3 * lipschitz * horizon + noise / settings["diameter"] * spread
+    else:
+        scale = 4 * smoothness + 3 * lipschitz * t + noise / settings["diameter"] * (t + 1) * t**0.5
+    return float(t / scale)
 
 
 def _check_searchable(constant: str, settings: Mapping[str, Any], player: Player) -> None:
-    if settings["noise"] is not None:
-        raise ValueError(f"the step rule for noise does not backtrack: give {constant}= too")
+    for rule in ("noise", "horizon"):
+        if settings[rule] is not None:
+            raise ValueError(f"the step rule for {rule} does not backtrack: give {constant}= too")
     if player.base.scaled:
         raise ValueError(
             f"backtracking cannot judge Adam's steps: give {constant}=, or use base='sgd'. Adam's "

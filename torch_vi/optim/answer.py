@@ -1,31 +1,54 @@
 """The running mean behind `opt.output()`: what it stores, and how a point enters it."""
 
+import math
+
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.player import ANSWER
 from torch_vi.optim.run import Run
-from torch_vi.outputs import Last, _Visit
-from torch_vi.tensors import PerGroup, Scalar, Vector
+from torch_vi.outputs import Best, Last, _Visit
+from torch_vi.tensors import Scalar, Vector, largest
+
+_TRAIL = "trail"
+"""The slot of the iterate before the last."""
 
 
 def points(run: Run) -> tuple[str, ...]:
     """The points that the output stores."""
-    return () if isinstance(run.output, Last) else (ANSWER,)
+    if isinstance(run.output, Last):
+        return ()
+    return (ANSWER, _TRAIL) if isinstance(run.output, Best) else (ANSWER,)
 
 
 def offer_weighted(z: Iterate, run: Run, point: Vector, weight: Scalar, discount: float) -> None:
     """Offer a point that the method's theorem averages."""
     if not run.output._takes_iterates:
         # Groups' step sizes change in proportion, so the largest stands for all.
-        largest = max(weight.values) if isinstance(weight, PerGroup) else weight
-        _offer(z, run, point, _Visit(run.iteration + 1, largest, discount))
+        _offer(z, run, point, _Visit(run.iteration + 1, largest(weight), discount))
 
 
 def offer_iterate(z: Iterate, run: Run, point: Vector) -> None:
     """Offer the point with which an iteration ends."""
     if run.output._takes_iterates and points(run):
-        _offer(z, run, point, _Visit(run.iteration + 1, 1.0, 1.0))
+        speed = _speed(z, point) if isinstance(run.output, Best) else math.nan
+        _offer(z, run, point, _Visit(run.iteration + 1, speed=speed))
+
+
+def show(z: Iterate, run: Run, last: Vector, closing_weight: Scalar | None) -> None:
+    """Put the answer into the parameters. `closing_weight` counts `last` into an average."""
+    point = z[ANSWER] if points(run) else last
+    if closing_weight is not None and not run.output._takes_iterates:
+        visit = _Visit(run.iteration, largest(closing_weight))
+        point = point.clone().lerp_(last, run.output._share(visit, dict(run.output_memory)))
+    z.point.copy_(point.only(range(run.started_groups)))
 
 
 def _offer(z: Iterate, run: Run, point: Vector, visit: _Visit) -> None:
     if share := run.output._share(visit, run.output_memory):
         z[ANSWER].lerp_(point, share)
+
+
+def _speed(z: Iterate, point: Vector) -> float:
+    trail, step = z[_TRAIL], largest(z.lr)
+    distance = z.norm(point - trail)
+    trail.copy_(point)
+    return distance / step if step else math.inf

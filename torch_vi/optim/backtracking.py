@@ -58,7 +58,7 @@ class Backtracking:
         """Go from the centre r to an accepted w. Return the step size and H(w) + ∇G(m)."""
         z, settings = self._z, self._settings
         self._centre = z["centre"]
-        self._start = search.field_at_start(z, self._operator, is_first_iteration=self._is_first)
+        self._start = search.repeatable(z, self._operator.monotone, check=self._is_first)
         self._start_norm = search.finite_norm(z, self._start)
         first_field = self._start + self._smooth
         constants = self._initial = (

@@ -1,6 +1,6 @@
 """Bases: how a value of F becomes a direction to step along."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, ClassVar
 
@@ -18,8 +18,10 @@ State = dict[str, Any]
 class Plain:
     """The direction is F itself: the method as it was published."""
 
-    options: ClassVar[Mapping[str, tuple[Any, Callable[[str, Any], Any]]]] = {}
+    options: ClassVar[Mapping[str, tuple[Any, _checks.Check]]] = {}
     """The default and the check of each group option that belongs to this base."""
+    transforms: ClassVar[bool] = False
+    """Whether the direction is anything but F."""
     scaled: ClassVar[bool] = False
     """Whether the prox has to be taken in the base's `metric`."""
 
@@ -56,10 +58,6 @@ def _betas(name: str, value: Any) -> tuple[float, float]:
     return first, second
 
 
-def _optional_flag(name: str, value: Any) -> bool | None:
-    return None if value is None else _checks.flag(name, value)
-
-
 def _unsupported(name: str, value: Any, *, reason: str) -> bool:
     if _checks.flag(name, value):
         raise ValueError(f"{name}=True is not supported: {reason}. Leave it out")
@@ -69,16 +67,16 @@ def _unsupported(name: str, value: Any, *, reason: str) -> bool:
 class Adam(Plain):
     """The direction is m̂/(√v̂ + eps), and the moments advance with every value of F."""
 
-    options = {  # noqa: RUF012
+    options = {
         "betas": ((0.9, 0.999), _betas),
         "eps": (1e-8, _checks.non_negative),
         "amsgrad": (False, _checks.flag),
-        "fused": (None, _optional_flag),
-        "foreach": (None, _optional_flag),
+        "fused": (None, _checks.optional(_checks.flag)),
+        "foreach": (None, _checks.optional(_checks.flag)),
         "capturable": (False, partial(_unsupported, reason="steps are counted in Python")),
         "differentiable": (False, partial(_unsupported, reason="steps are taken in place")),
     }
-    scaled = True
+    transforms = scaled = True
 
     def slots(self, group: Group) -> tuple[str, ...]:
         return ("exp_avg", "exp_avg_sq", *(["max_exp_avg_sq"] if group["amsgrad"] else []))

@@ -36,7 +36,7 @@ class GradientDescentAscent(Method):
 
     _family = "descent-ascent"
 
-    def __init__(self, params: Params, lr: float = 1e-3, **options: Unpack[Options]) -> None:
+    def __init__(self, params: Params, lr: float | None = None, **options: Unpack[Options]) -> None:
         super().__init__(params, {"lr": lr, **options})
 
     def _phases(self) -> Sequence[Phase]:

@@ -7,7 +7,8 @@ from torch_vi import _checks
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.method import ANCHOR, Method, Phase
 from torch_vi.optim.operator import Operator
-from torch_vi.optim.options import KernelOptions, Modules, Options, Params, optional
+from torch_vi.optim.options import KernelOptions, Modules, Options, Params
+from torch_vi.optim.player import Player
 from torch_vi.tensors import Vector
 
 
@@ -26,7 +27,7 @@ class ExtraGradient(Method):
 
     Args:
         extrapolation_lr: γ', also for a single group. By default it is the group's `lr`, and then
-            it follows a scheduler.
+            it follows a scheduler or a policy.
 
     See `Method` for the other arguments.
 
@@ -44,12 +45,12 @@ class ExtraGradient(Method):
 
     _family = "extragradient"
     _slots = (ANCHOR,)
-    _options = {"extrapolation_lr": (None, optional(_checks.non_negative))}  # noqa: RUF012
+    _options = {"extrapolation_lr": (None, _checks.optional(_checks.non_negative))}
 
     def __init__(
         self,
         params: Params,
-        lr: float = 1e-3,
+        lr: float | None = None,
         *,
         extrapolation_lr: float | None = None,
         **options: Unpack[Options],
@@ -110,7 +111,7 @@ class SameSampleSEG(ExtraGradient):
     def __init__(
         self,
         params: Params,
-        lr: float = 1e-3,
+        lr: float | None = None,
         *,
         extrapolation_lr: float | None = None,
         modules: Modules = (),
@@ -122,6 +123,34 @@ class SameSampleSEG(ExtraGradient):
     def _iterate(self, z: Iterate, operator: Operator) -> None:
         operator.hold_sample()
         super()._iterate(z, operator)
+
+
+class DoubleStepSEG(ExtraGradient):
+    """`ExtraGradient` that looks further ahead than it steps: γ' is 2·lr unless it is given.
+
+    With independent samples and γ' = γ, noise can keep the last iterate from converging even on a
+    bilinear game. It converges if γ' stays while γ falls: add a scheduler or a policy, which act
+    on `lr` alone.
+
+    >>> import torch
+    >>> opt = DoubleStepSEG([torch.zeros(1, requires_grad=True)], lr=0.1)
+    >>> opt.param_groups[0]["extrapolation_lr"]
+    0.2
+
+    Hsieh, Iutzeler, Malick and Mertikopoulos (2020), *Explore aggressively, update conservatively*.
+    """
+
+    def _check_group(self, player: Player) -> None:
+        super()._check_group(player)
+        policy, group = self._run.policy, player.group
+        first_step = player.lr * (policy.steps(1, 1).step if policy else 1.0)
+        if group["extrapolation_lr"] is None:
+            group["extrapolation_lr"] = 2 * first_step
+        if group["extrapolation_lr"] < first_step:
+            raise ValueError(
+                f"extrapolation_lr is {group['extrapolation_lr']}, but must be at least the update "
+                f"step {first_step}. Are the two swapped?"
+            )
 
 
 class ExtraAdam(ExtraGradient):

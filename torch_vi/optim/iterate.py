@@ -7,12 +7,16 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from torch_vi import _checks
 from torch_vi.constraints.geometry import EUCLIDEAN, Geometry
 from torch_vi.constraints.prox import joint_residual
 from torch_vi.optim.bases import Group, State
 from torch_vi.optim.player import Player
+from torch_vi.policies import Steps
 from torch_vi.tensors import Part, PerGroup, Scalar, Vector, each
 from torch_vi.tensors.memory import ORDINARY
+
+_NO_POLICY = Steps(1.0)
 
 
 class Iterate:
@@ -25,14 +29,21 @@ class Iterate:
     Attributes:
         point: the parameters themselves.
         lr: each group's step size.
+        steps: what the policy prescribes for this iteration.
     """
 
-    __slots__ = ("lr", "players", "point")
+    __slots__ = ("lr", "players", "point", "steps")
 
     def __init__(self, groups: Sequence[Group], state: Mapping[Tensor, State]) -> None:
         self.players = [Player(index, group, state) for index, group in enumerate(groups)]
         self.point = Vector([player.point for player in self.players])
         self.lr = PerGroup([player.lr for player in self.players])
+        self.steps = _NO_POLICY
+
+    def follow(self, steps: Steps) -> None:
+        """Take this iteration's step sizes from a policy."""
+        self.lr = self.lr * _checks.non_negative("the policy's step", steps.step)
+        self.steps = steps
 
     def __getitem__(self, slot: str) -> Vector:
         """The vector that the optimizer stores under this name."""
@@ -59,6 +70,16 @@ class Iterate:
         addresses = set(self.addresses())
         return Vector([player.gradients(addresses) for player in self.players])
 
+    def check_finite(self, gradient: Vector) -> None:
+        """Raise `FloatingPointError` at a NaN or infinite entry. It waits for the device."""
+        for player, part in zip(self.players, gradient.parts, strict=True):
+            for position, tensor in part.items():
+                if not tensor.isfinite().all():
+                    raise FloatingPointError(
+                        f"the gradient of {player.name(position)} is NaN or infinite, so the step "
+                        "was refused. The parameters are at the start of the iteration"
+                    )
+
     def field(self, gradient: Vector) -> Vector:
         """F at the present point, from the gradient that a closure left there."""
         parts = zip(self.players, gradient.parts, strict=True)
@@ -69,30 +90,50 @@ class Iterate:
         parts = zip(self.players, field.parts, strict=True)
         return Vector([{i: f[i] for i in f if not p.states[i]["step"]} for p, f in parts])
 
+    def moved(self) -> Vector:
+        """The parameters that have had a field."""
+        return self.point.off(self.newcomers(self.point))
+
     def move(self, field: Vector, step: Scalar, *, origin: Vector | None = None) -> None:
         """z ← P_origin(step·field), through each group's base. The default origin is z."""
         if origin is not None:
-            self.point.copy_(origin)
+            self.point.copy_(origin.on(field))
         ProxStep(self, field, step).descend(field).project()
 
     def prox_step(self, support: Vector, step: Scalar) -> "ProxStep":
         """A step from z that is put together from several directions."""
         return ProxStep(self, support, step)
 
-    def direction(self, field: Vector, *, out: Vector) -> Vector:
-        """Store in `out` what each group's base makes of `field`, and return that part of `out`."""
-        out = out.on(field)
-        for player, values, into in zip(self.players, field.parts, out.parts, strict=True):
+    def project(self, support: Vector) -> None:
+        """Return the parameters in `support` to their sets, by the shortest way."""
+        for player, part in zip(self.players, support.parts, strict=True):
+            if player.prox.constraint is not None and player.prox.geometry is EUCLIDEAN:
+                for i in part:
+                    player.point[i].copy_(player.prox.constraint.project(player.point[i]))
+
+    def direction(self, field: Vector, *, out: Vector | None = None) -> Vector:
+        """What each group's base makes of `field`: in `out`, or else in tensors only to be read."""
+        parts = []
+        for player, values in zip(self.players, field.parts, strict=True):
+            states = player.count(values)
+            if out is None and not player.base.transforms:
+                parts.append(values)
+                continue
+            if out is None:
+                parts.append({i: torch.zeros_like(player.point[i]) for i in values})
+            else:
+                parts.append({i: out.parts[player.index][i] for i in values})
             if values:
-                states = player.count(values)
-                player.base.direction_([*into.values()], [*values.values()], states, player.group)
-        return out
+                player.base.direction_(
+                    [*parts[-1].values()], [*values.values()], states, player.group
+                )
+        return Vector(parts)
 
     def blend(self, other: Vector, share: float) -> None:
         """Move z this share of the way to `other`, along a straight line in the mirror space."""
         for player, target in zip(self.players, other.parts, strict=True):
             geometry = player.prox.geometry
-            images = geometry.lift(player.point)
+            images = geometry.lift({i: player.point[i] for i in target})
             Vector([images]).lerp_(Vector([geometry.lift(target)]), share)
             geometry.lower_(player.point, images)
 

@@ -1,22 +1,19 @@
-"""The base class: everything that an optimizer does but its method's own update."""
+"""The base class: how a step is driven, so that a method has only its update to write."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any, ClassVar, TypeAlias
 
 import torch
-from torch.optim import Optimizer
 
-from torch_vi import outputs
-from torch_vi._sampling import modules_of
-from torch_vi.constraints.geometry import EUCLIDEAN
-from torch_vi.optim import answer, options, storage
+from torch_vi.optim import answer, refusals
 from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.operator import Closure, Operator
-from torch_vi.optim.options import Check, Modules, Params
-from torch_vi.optim.player import ANSWER, Player
+from torch_vi.optim.operator import Closure, MissingBackward, Operator
+from torch_vi.optim.options import Modules, Params
+from torch_vi.optim.player import Player
+from torch_vi.optim.refusals import Feature
 from torch_vi.optim.run import Run
+from torch_vi.optim.stored import StoredOptimizer
 from torch_vi.tensors import Scalar, Vector
 from torch_vi.tensors.memory import trade_
 
@@ -27,14 +24,14 @@ ANCHOR = "anchor"
 """The slot that holds the start of the iteration, in the methods that leave it to evaluate F."""
 
 
-class Method(Optimizer):
+class Method(StoredOptimizer):
     """The base class of all methods for a variational inequality ⟨F(z), u − z⟩ ≥ 0.
 
     z is the parameters. F is what a closure leaves in `.grad`, negated for the groups that
     maximize. Every method takes these options, each also for a single parameter group:
 
     Args:
-        lr: the step size γ.
+        lr: the step size γ, 1e-3 by default. With a policy it scales the policy's, and is 1.
         maximize: whether the group climbs the loss.
         constraint: the set, such as `vi.Box(-1, 1)`, that holds each tensor after every move.
         penalty: a function, such as `vi.L1(0.1)`, that the group minimizes through its prox.
@@ -47,20 +44,19 @@ class Method(Optimizer):
 
     Args:
         output: "last", "average", or an object from `vi.outputs`. See `output`.
+        policy: step sizes from a theorem: an object from `vi.policies`.
+        lookahead: a `vi.Lookahead`, to go around the method.
+        check_finite: refuse a NaN or infinite gradient, at the cost of waiting for the device.
     """
 
     # A method declares what it stores and allows, and writes `_phases` or else `_iterate`.
 
-    _family: ClassVar[str] = "custom"
-    """Names the method in stored states, so it never changes. A preset has its method's."""
-    _slots: ClassVar[tuple[str, ...]] = ()
-    """The vectors that it stores. They start as zeros."""
-    _points: ClassVar[tuple[str, ...]] = ()
-    """Further stored vectors, which start as copies of the parameters."""
-    _options: ClassVar[Mapping[str, tuple[Any, Check]]] = {}
-    """The default and the check of each group option of its own."""
     _needs_closure: ClassVar[str | None] = None
     """Why it cannot go phase by phase, if it cannot."""
+    _refuses: ClassVar[Mapping[Feature, str]] = {}
+    """The options with which it would be wrong, and why."""
+    _takes_full: ClassVar[bool] = False
+    """Whether it has a use for `step(full=)`."""
 
     def __init__(
         self,
@@ -70,17 +66,12 @@ class Method(Optimizer):
         modules: Modules = (),
         memory: Mapping[str, Any] | None = None,
     ) -> None:
-        given = {name: value for name, value in defaults.items() if name != "output"}
-        self._run = Run(
-            output=outputs._resolve(defaults.get("output", "last")),
-            memory=dict(memory or {}),
-            modules=modules_of(modules),
-        )
-        if isinstance(params, torch.nn.Module):
-            raise TypeError(
-                "params must be tensors or groups, not a module: pass its .parameters()"
-            )
-        super().__init__(params, options.resolve(given, {}, self._options))
+        defaults = dict(defaults)
+        run = Run.take_from(defaults, modules=modules, memory=memory or {})
+        refusals.check_run(type(self), self._refuses, run)
+        if defaults.get("lr") is None:
+            defaults["lr"] = 1.0 if run.policy else 1e-3
+        super().__init__(params, defaults, run)
 
     # The interface
 
@@ -99,7 +90,18 @@ class Method(Optimizer):
         """How often F, or its part H, has been evaluated."""
         return self._run.operator_calls
 
-    def step(self, closure: Closure | None = None, *, smooth: Closure | None = None) -> Any:
+    @property
+    def active_blocks(self) -> tuple[int, ...]:
+        """The indices of the groups whose gradients the next call must give. Others may be left."""
+        return tuple(range(len(self.param_groups)))
+
+    def step(
+        self,
+        closure: Closure | None = None,
+        *,
+        smooth: Closure | None = None,
+        full: Closure | None = None,
+    ) -> Any:
         """Do one iteration, or without a closure, the next phase of one.
 
         Args:
@@ -108,22 +110,27 @@ class Method(Optimizer):
                 `.grad` is taken as the iteration's next value of F.
             smooth: computes, backpropagates and returns a convex G that all players minimize.
                 Then F = ∇G + H, where H is what the closure gives.
+            full: for `VarianceReducedExtraGradient`, a closure over all the data.
 
         Returns:
             What the closure's first call returned.
         """
+        name = type(self).__name__
         if closure is None and (self._needs_closure or smooth):
             reason = self._needs_closure or "its `smooth` part would overwrite the present .grad"
-            raise RuntimeError(f"{type(self).__name__}.step needs a closure: {reason}")
+            raise RuntimeError(f"{name}.step needs a closure: {reason}")
+        if full is not None and not self._takes_full:
+            raise TypeError(f"{name} has no use for full=. VarianceReducedExtraGradient has")
         with self._stepping() as z:
-            operator = Operator(z, self._run, closure, smooth)
-            if closure is None:
-                self._advance(z, operator())
-                return None
+            operator = Operator(z, self._run, closure, smooth, full)
             try:
+                if closure is None:
+                    self._advance(z, operator())
+                    return None
                 self._iterate(z, operator)
-            except BaseException:
-                if self.phase:
+            except BaseException as error:
+                # Whoever forgot backward() may try the same phase again.
+                if self.phase and not isinstance(error, MissingBackward):
                     self._come_back(z)
                 raise
         return operator.results[0]
@@ -152,64 +159,14 @@ class Method(Optimizer):
         self._run.open_outputs += 1
         try:
             with _moving():
-                self._show_answer(z)
+                if self.phase:
+                    z.point.copy_(z[ANCHOR].on(self._away(z)))
+                answer.show(z, self._run, self._last(z), self._closing_weight(z))
             yield
         finally:
             self._run.open_outputs -= 1
             with _moving():
                 z.point.copy_(held)
-
-    def add_param_group(self, param_group: dict[str, Any]) -> None:
-        """Add a group between two iterations. It joins the output as if it had been at rest."""
-        if self.phase:
-            raise RuntimeError("cannot add a group inside an iteration: finish it with step()")
-        if not isinstance(param_group, dict) or "params" not in param_group:
-            raise TypeError(f"a group must be a dict with the key 'params', not {param_group!r}")
-        group = {**param_group, **options.resolve(param_group, self.defaults, self._options)}
-        super().add_param_group(group)
-        try:
-            player = Player(len(self.param_groups) - 1, group, self.state)
-            player.check()
-            self._check_group(player)
-            player.allocate(self._all_slots(self._run))
-        except BaseException:
-            for parameter in self.param_groups.pop()["params"]:
-                self.state.pop(parameter, None)
-            raise
-
-    def state_dict(self) -> dict[str, Any]:
-        """All state, as data that `torch.load(weights_only=True)` reads, also between phases."""
-        return storage.encode(super().state_dict(), self._run, self._family)
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Go on from a saved state, whose options replace these. An error changes nothing."""
-        loaded: list[storage.Loaded] = []
-
-        def decode(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
-            present = (self.param_groups, self._run, self._family, self._all_slots)
-            loaded.append(storage.decode(given, *present))
-            bare = [{**g, "constraint": None, "penalty": None} for g in loaded[0].groups]
-            return {"state": {}, "param_groups": bare}
-
-        def install(_: Optimizer) -> None:
-            groups, states, run = loaded[0]
-            for ours, theirs in zip(self.param_groups, groups, strict=True):
-                ours.update(constraint=theirs["constraint"], penalty=theirs["penalty"])
-            self.state.update(states)
-            vars(self._run).update(vars(run))
-
-        # As hooks, these run after the user's pre-hooks and before the user's post-hooks.
-        with (
-            self.register_load_state_dict_pre_hook(decode),
-            self.register_load_state_dict_post_hook(install, prepend=True),
-        ):
-            super().load_state_dict(state_dict)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {
-            **super().__getstate__(),
-            "_run": replace(self._run, observers=[], addresses={}, open_outputs=0),
-        }
 
     # What a method writes
 
@@ -227,26 +184,36 @@ class Method(Optimizer):
             self._advance(z, operator())
 
     def _check_group(self, player: Player) -> None:
-        """Raise `ValueError` if the method cannot serve a group with these options."""
-        if player.group["decoupled_weight_decay"] and player.prox.geometry is not EUCLIDEAN:
-            raise ValueError("decoupled weight decay needs the Euclidean geometry: leave it out")
+        refusals.check_group(type(self), self._refuses, player)
 
     def _last(self, z: Iterate) -> Vector:
         """The last iterate, between two iterations."""
         return z.point
 
+    def _away(self, z: Iterate) -> Vector:
+        """The parameters that this iteration moves, and that the anchor therefore holds."""
+        return z.point
+
+    def _closing_weight(self, z: Iterate) -> Scalar | None:
+        """A further weight that the theorem's average gives the last iterate, if it gives one."""
+        return None
+
+    def _blocks(self) -> int:
+        """The number of blocks that a policy has to allow for."""
+        return 1
+
     # What a method calls
 
     def _depart(self, z: Iterate) -> Vector:
         """Remember the start of the iteration, to which an error returns, and give that anchor."""
-        anchor = z[ANCHOR].copy_(z.point)
+        anchor = z[ANCHOR].on(self._away(z)).copy_(z.point)
         trade_(z.point, anchor)  # so that `_come_back` leaves the parameters in their own memory
         self._run.phase = 1
         return anchor
 
     def _come_back(self, z: Iterate) -> None:
         """Return to the start of the iteration. This uses the anchor up."""
-        z.point.copy_(trade_(z.point, z[ANCHOR]))
+        z.point.copy_(trade_(z.point, z[ANCHOR].on(self._away(z))))
         self._run.phase = 0
 
     def _record(self, z: Iterate, point: Vector, weight: Scalar, *, discount: float = 1.0) -> None:
@@ -256,27 +223,27 @@ class Method(Optimizer):
     def _finish(self, z: Iterate) -> None:
         """End the iteration."""
         run = self._run
-        answer.offer_iterate(z, run, self._last(z))
         run.phase = 0
+        run.age += 1
+        if run.lookahead and (run.iteration + 1) % run.lookahead.every == 0:
+            run.lookahead._pull_back(z, self._last(z))
+            self._restart(z)
+        answer.offer_iterate(z, run, self._last(z))
         run.iteration += 1
         run.started_groups = len(z.players)
 
+    def _restart(self, z: Iterate) -> None:
+        """Begin the method anew at the present point."""
+        for slot in self._own_points(self._run):
+            z[slot].copy_(z.point)
+        self._run.age = 0
+
     # The machinery
 
-    def _all_points(self, run: Run) -> tuple[str, ...]:
-        return (*self._points, *answer.points(run))
-
-    def _all_slots(self, run: Run) -> tuple[str, ...]:
-        return (*self._slots, *self._all_points(run))
-
     def _open(self) -> Iterate:
-        z = Iterate(self.param_groups, self.state)
-        # Casting or moving a parameter gives it new memory, so most steps need not look closer.
-        addresses, checked = z.addresses(), self._run.addresses
-        if addresses != checked.get(self.phase) or not any(addresses):
-            for player in z.players:
-                player.follow_parameters()
-            checked[self.phase] = addresses
+        z = super()._open()
+        if self._run.policy is not None:
+            z.follow(self._run.policy.steps(self.iteration + 1, self._blocks()))
         return z
 
     @contextmanager
@@ -301,13 +268,6 @@ class Method(Optimizer):
             self._run.phase = index + 1
         else:
             self._finish(z)
-
-    def _show_answer(self, z: Iterate) -> None:
-        run = self._run
-        if run.phase:
-            z.point.copy_(z[ANCHOR])
-        point = z[ANSWER] if answer.points(run) else self._last(z)
-        z.point.copy_(point.only(range(run.started_groups)))
 
 
 @contextmanager

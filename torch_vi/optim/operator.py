@@ -1,6 +1,6 @@
 """The operator F = ∇G + H as a method sees it: call it, and get its value at the present point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from typing import Any, TypeAlias
 
@@ -14,6 +14,10 @@ from torch_vi.tensors import Vector
 Closure: TypeAlias = Callable[[], Any]
 
 
+class MissingBackward(RuntimeError):
+    """`step()` found no gradient."""
+
+
 class Operator:
     """The user's functions for one step. A value of F is good until the next evaluation.
 
@@ -22,9 +26,14 @@ class Operator:
     """
 
     def __init__(
-        self, z: Iterate, run: Run, closure: Closure | None, smooth: Closure | None
+        self,
+        z: Iterate,
+        run: Run,
+        closure: Closure | None,
+        smooth: Closure | None,
+        full: Closure | None,
     ) -> None:
-        for name, function in (("closure", closure), ("smooth", smooth)):
+        for name, function in (("closure", closure), ("smooth", smooth), ("full", full)):
             if function is not None and not callable(function):
                 raise TypeError(f"{name} must be a function without arguments, not {function!r}")
         self.results: list[Any] = []
@@ -33,8 +42,9 @@ class Operator:
         self._run = run
         self._closure = closure
         self._smooth = smooth
+        self._full = full
         self._smooth_field: Vector | None = None
-        self._samples: dict[str, Sample] | None = None
+        self._samples: dict[str, Sample] = {}
         self._is_first = True
 
     def hold_sample(self) -> None:
@@ -45,28 +55,28 @@ class Operator:
 
     def __call__(self) -> Vector:
         """F. With no closure, that is what the user's own backward pass left in `.grad`."""
-        if not self.has_smooth_part:
-            return self.monotone()
-        _, smooth = self.smooth()
-        return self.monotone() + smooth
+        return self._with_smooth(self.monotone)
 
     def monotone(self) -> Vector:
         """H alone."""
+        samples = self._z.steps.samples
         if self._closure is None:
-            gradient = self._z.gradient()
-            if not gradient:
-                raise RuntimeError(
-                    "no parameter has a gradient. Call backward() before step(), or pass a closure"
-                )
-        else:
-            result, gradient = self._evaluate("closure", self._closure)
-            self.results = self.results or [result]
-        field = self._z.field(gradient)
-        self._run.operator_calls += 1
-        while self._run.observers:
-            whole = field if self._smooth_field is None else field + self._smooth_field
-            self._run.observers.pop()(self._z, whole)
-        return field
+            return self._field(self._present_gradient(samples))
+        if samples > 1:
+            return self._field(self._mean([(self._closure, 1.0)] * samples))
+        return self._field(self._call(self._closure))
+
+    @property
+    def knows_all_data(self) -> bool:
+        """Whether `exact` has more to go on than the closure."""
+        return self._full is not None or hasattr(self._closure, "_sweep")
+
+    def exact(self) -> Vector:
+        """F on all the data: from `full`, or an oracle's whole loader, or else the closure."""
+        closures = [(self._full or self._closure, 1.0)]
+        if self._full is None and (sweep := getattr(self._closure, "_sweep", None)):
+            closures = sweep()
+        return self._with_smooth(lambda: self._field(self._mean(closures)))
 
     def smooth(self) -> tuple[Any, Vector]:
         """G, and ∇G as a field in tensors of its own. Without a smooth part, both are zero."""
@@ -77,6 +87,48 @@ class Operator:
         self._smooth_field = gradient.clone().mul_(self._z.sign)
         return value, self._smooth_field
 
+    def _with_smooth(self, monotone: Callable[[], Vector]) -> Vector:
+        if not self.has_smooth_part:
+            return monotone()
+        _, smooth = self.smooth()
+        return monotone() + smooth
+
+    def _field(self, gradient: Vector) -> Vector:
+        field = self._z.field(gradient)
+        while self._run.observers:
+            whole = field if self._smooth_field is None else field + self._smooth_field
+            self._run.observers.pop()(self._z, whole)
+        return field
+
+    def _present_gradient(self, samples: int) -> Vector:
+        if samples > 1:
+            raise RuntimeError(f"the policy averages {samples} calls, so step needs a closure")
+        if not (gradient := self._gradient()):
+            raise MissingBackward(
+                "no parameter has a gradient. Call backward() before step(), or pass a closure"
+            )
+        self._run.operator_calls += 1
+        return gradient
+
+    def _call(self, closure: Closure) -> Vector:
+        result, gradient = self._evaluate("closure", closure)
+        self.results = self.results or [result]
+        self._run.operator_calls += 1
+        return gradient
+
+    def _mean(self, weighted_closures: Iterable[tuple[Any, float]]) -> Vector:
+        total, weights = self._z.point.only(()), 0.0
+        for closure, weight in weighted_closures:
+            total.accumulate_(self._call(closure), weight)
+            weights += weight
+        return total.mul_(1 / weights).like(self._z.point)
+
+    def _gradient(self) -> Vector:
+        gradient = self._z.gradient()
+        if self._run.check_finite:
+            self._z.check_finite(gradient)
+        return gradient
+
     def _evaluate(self, name: str, function: Closure) -> tuple[Any, Vector]:
         # A closure that computes nothing must not pass its predecessor's gradients off as its
         # own. Before the first call they stay, since a framework may have accumulated them.
@@ -84,15 +136,14 @@ class Operator:
             for parameter in self._z.point:
                 parameter.grad = None
         torch.clear_autocast_cache()  # it would serve casts of the parameters' earlier values
-        sample = self._samples[name] if self._samples else None
+        sample = self._samples.get(name)
         token = current_call.set(Call(self._z.point, sample))
         try:
             with torch.enable_grad(), sample.held() if sample else nullcontext():
                 result = function()
         finally:
             current_call.reset(token)
-        gradient = self._z.gradient()
-        if not gradient:
+        if not (gradient := self._gradient()):
             raise RuntimeError(_no_gradient(name, is_first=not self.results))
         self._is_first = False
         return result, gradient

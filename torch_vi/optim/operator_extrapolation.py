@@ -25,6 +25,7 @@ class OperatorExtrapolation(Method):
 
     Args:
         optimism: λ, also for a single group.
+        policy: sets γ and λ from L, μ and σ. `vi.policies` has one for each theorem of the paper.
 
     See `Method` for the other arguments.
 
@@ -42,12 +43,12 @@ class OperatorExtrapolation(Method):
 
     _family = "operator-extrapolation"
     _slots = ("previous",)
-    _options = {"optimism": (1.0, _checks.non_negative)}  # noqa: RUF012
+    _options = {"optimism": (1.0, _checks.non_negative)}
 
     def __init__(
         self,
         params: Params,
-        lr: float = 1e-3,
+        lr: float | None = None,
         *,
         optimism: float = 1.0,
         **options: Unpack[Options],
@@ -65,6 +66,8 @@ class OperatorExtrapolation(Method):
 def extrapolated_move(z: Iterate, field: Vector, step: Scalar, optimism: Scalar) -> None:
     """z ← P_z(step·[(1 + λ)·direction − λ·previous]), and keep the direction as `previous`."""
     previous = z["previous"]
+    if z.steps.optimism is not None:
+        optimism = z.steps.optimism
     if newcomers := z.newcomers(field):
         z.prox_step(newcomers, step).along(z.direction(newcomers, out=previous)).project()
         field = field.off(newcomers)

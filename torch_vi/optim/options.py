@@ -1,18 +1,21 @@
 """The options of a parameter group: their names, defaults and checks."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal, TypeAlias, TypedDict
 
 from torch import Tensor, nn
 
 from torch_vi import _checks
+from torch_vi._checks import Check
 from torch_vi.constraints import Constraint, Penalty
+from torch_vi.optim import run
 from torch_vi.optim.bases import BASES, Group
+from torch_vi.optim.lookahead import Lookahead
 from torch_vi.outputs import Output
+from torch_vi.policies import Policy
 
 Params: TypeAlias = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 Modules: TypeAlias = nn.Module | Iterable[nn.Module]
-Check: TypeAlias = Callable[[str, Any], Any]
 
 
 class SharedOptions(TypedDict, total=False):
@@ -23,6 +26,9 @@ class SharedOptions(TypedDict, total=False):
     penalty: Penalty | None
     decoupled_weight_decay: bool
     output: Literal["last", "average"] | Output
+    policy: Policy | None
+    lookahead: Lookahead | None
+    check_finite: bool
 
 
 class KernelOptions(SharedOptions, total=False):
@@ -42,10 +48,6 @@ class Options(KernelOptions, total=False):
     betas: tuple[float, float]
     eps: float
     amsgrad: bool
-
-
-def optional(check: Check) -> Check:
-    return lambda name, value: None if value is None else check(name, value)
 
 
 def _checked_by_prox(name: str, value: Any) -> Any:
@@ -76,13 +78,15 @@ def resolve(given: Group, defaults: Group, own: Mapping[str, tuple[Any, Check]])
     for name in given.keys() - known.keys() - _BOOKKEEPING:
         if str(name).startswith("_"):  # the user's own notes
             continue
+        if name in run.OPTIONS:
+            raise ValueError(f"{name!r} belongs to the optimizer as a whole, not to one group")
         for other, candidate in BASES.items():
             if name in candidate.options:
                 raise ValueError(
                     f"{name!r} is an option of base={other!r}, but the base is {base!r}. "
                     f"Add base={other!r}, or leave {name!r} out"
                 )
-        raise ValueError(_checks.unknown("option", name, known))
+        raise ValueError(_checks.unknown("option", name, (*known, *run.OPTIONS)))
     chosen = {**defaults, **given}
     return {
         name: check(name, chosen.get(name, default)) for name, (default, check) in known.items()

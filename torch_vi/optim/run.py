@@ -1,14 +1,21 @@
 """What an optimizer knows about its run as a whole, besides each parameter's own state."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 from torch import nn
 
+from torch_vi import _checks, outputs
+from torch_vi._sampling import modules_of
 from torch_vi.optim.iterate import Iterate
+from torch_vi.optim.lookahead import Lookahead
 from torch_vi.outputs import Output
+from torch_vi.policies import Policy
 from torch_vi.tensors import Vector
+
+OPTIONS = ("output", "policy", "lookahead", "check_finite")
+"""The options that belong to the optimizer as a whole, and to no group."""
 
 
 @dataclass
@@ -16,8 +23,13 @@ class Run:
     """Counters and settings, in one container so that wrappers of the optimizer share them."""
 
     output: Output
+    policy: Policy | None = None
+    lookahead: Lookahead | None = None
+    check_finite: bool = False
     iteration: int = 0
     """Finished iterations."""
+    age: int = 0
+    """Finished iterations since the last restart."""
     phase: int = 0
     """Calls used so far in this iteration. While it is not 0, the anchor holds its start."""
     operator_calls: int = 0
@@ -36,3 +48,26 @@ class Run:
     """By phase, where the parameters were when their state was last matched to them."""
     open_outputs: int = 0
     """How many `with opt.output():` blocks are open."""
+
+    @classmethod
+    def take_from(
+        cls,
+        options: dict[str, Any],
+        *,
+        modules: nn.Module | Iterable[nn.Module],
+        memory: Mapping[str, Any],
+    ) -> Self:
+        """A new run. Its own options are removed from `options`."""
+        policy, lookahead = options.pop("policy", None), options.pop("lookahead", None)
+        if policy is not None:
+            _checks.instance("policy", policy, Policy, "vi.policies.Monotone(lipschitz=1.0)")
+        if lookahead is not None:
+            _checks.instance("lookahead", lookahead, Lookahead, "vi.Lookahead(every=5)")
+        return cls(
+            output=outputs._resolve(options.pop("output", "last")),
+            policy=policy,
+            lookahead=lookahead,
+            check_finite=_checks.flag("check_finite", options.pop("check_finite", False)),
+            memory=dict(memory),
+            modules=modules_of(modules),
+        )

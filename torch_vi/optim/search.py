@@ -1,11 +1,11 @@
 """What the methods that search for a step size share: tests that allow for rounding, and bounds."""
 
 import math
+from collections.abc import Callable
 
 import torch
 
 from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.operator import Operator
 from torch_vi.tensors import Vector
 
 MOST_GROWTH = 2.0**64
@@ -57,9 +57,15 @@ def check_growth(growth: float, change: float) -> None:
         raise not_lipschitz(change)
 
 
+def differ(z: Iterate, first: Vector, second: Vector) -> bool:
+    """Whether two values of F at one point differ by more than rounding can explain."""
+    limit: float = Rounding(z).eps ** (1 / 3) * finite_norm(z, first)
+    return z.dual_norm(first - second) > limit
+
+
 def check_repeatable(z: Iterate, first: Vector, second: Vector) -> None:
     """Noise that a held sample does not repeat would shrink the step for ever."""
-    if z.dual_norm(first - second) > Rounding(z).eps ** (1 / 3) * finite_norm(z, first):
+    if differ(z, first, second):
         raise OperatorError(
             "two calls at the same point gave different values, so the step size cannot be "
             "searched for. Draw batches through vi.MinibatchOracle and noise from the global "
@@ -67,11 +73,11 @@ def check_repeatable(z: Iterate, first: Vector, second: Vector) -> None:
         )
 
 
-def field_at_start(z: Iterate, operator: Operator, *, is_first_iteration: bool) -> Vector:
-    """H at the present point, in tensors of its own, for a search that holds its sample."""
-    field = operator.monotone().clone()
-    if is_first_iteration:
-        check_repeatable(z, field, operator.monotone())
+def repeatable(z: Iterate, evaluate: Callable[[], Vector], *, check: bool) -> Vector:
+    """The field at the present point in tensors of its own. `check` spends one more call."""
+    field = evaluate().clone()
+    if check:
+        check_repeatable(z, field, evaluate())
     return field
 
 

@@ -25,8 +25,11 @@ VERSION = 1
 StateDict = dict[str, Any]
 
 _GROUP_SETTINGS = ("constraint", "penalty")
-_RUN_SETTINGS = ("output",)
-_RUN_DATA = ("iteration", "phase", "operator_calls", "started_groups", "memory", "output_memory")
+_RUN_SETTINGS = ("output", "policy", "lookahead")
+_RUN_DATA = (
+    *("check_finite", "iteration", "age", "phase", "operator_calls", "started_groups"),
+    *("memory", "output_memory"),
+)
 
 
 class Loaded(NamedTuple):

@@ -1,7 +1,6 @@
 """Operations on whole lists of tensors: the only code that knows kernels, dtypes and layouts."""
 
-from torch_vi.tensors.adam import adam_
 from torch_vi.tensors.precision import at_least_single, widest
-from torch_vi.tensors.vector import Part, PerGroup, Scalar, Vector, each
+from torch_vi.tensors.vector import Part, PerGroup, Scalar, Vector, each, largest
 
-__all__ = ["Part", "PerGroup", "Scalar", "Vector", "adam_", "at_least_single", "each", "widest"]
+__all__ = ["Part", "PerGroup", "Scalar", "Vector", "at_least_single", "each", "largest", "widest"]

@@ -7,7 +7,7 @@ from typing import Self, TypeAlias
 import torch
 from torch import Tensor
 
-from torch_vi.tensors.precision import widest
+from torch_vi.tensors.precision import at_least_single, widest
 
 Part: TypeAlias = dict[int, Tensor]
 """One parameter group's tensors, by their position in the group."""
@@ -30,6 +30,10 @@ class PerGroup:
     def __neg__(self) -> "PerGroup":
         return self * -1.0
 
+    def inverse(self) -> "PerGroup":
+        """1/value, but 0 for 0: a group that takes no steps counts for nothing."""
+        return PerGroup([1 / value if value else 0.0 for value in self.values])
+
     __radd__ = __add__
     __rmul__ = __mul__
 
@@ -40,6 +44,10 @@ Scalar: TypeAlias = float | PerGroup
 def each(scalar: Scalar) -> Iterable[float]:
     """The scalar's value for one group after another."""
     return scalar.values if isinstance(scalar, PerGroup) else repeat(scalar)
+
+
+def largest(scalar: Scalar) -> float:
+    return max(scalar.values) if isinstance(scalar, PerGroup) else scalar
 
 
 class Vector:
@@ -83,6 +91,11 @@ class Vector:
             torch._foreach_copy_(mine, theirs)
         return self
 
+    def zero_(self) -> Self:
+        for mine, _, _ in self._shared(self, 1.0):
+            torch._foreach_zero_(mine)
+        return self
+
     def add_(self, other: "Vector", factor: Scalar = 1.0) -> Self:
         for mine, theirs, alpha in self._shared(other, factor):
             torch._foreach_add_(mine, theirs, alpha=alpha)
@@ -102,6 +115,21 @@ class Vector:
         for mine, _, value in self._shared(self, factor):
             torch._foreach_mul_(mine, value)
         return self
+
+    def accumulate_(self, other: "Vector", factor: Scalar = 1.0) -> Self:
+        """Add factor·other to a long sum. What is new to it comes in as at least float32."""
+        for mine, theirs in zip(self.parts, other.off(self).parts, strict=True):
+            mine.update(
+                {i: torch.zeros_like(t, dtype=at_least_single(t)) for i, t in theirs.items()}
+            )
+        return self.add_(other, factor)
+
+    def like(self, other: "Vector") -> "Vector":
+        """These values in the dtypes of `other`."""
+        pairs = zip(self.parts, other.parts, strict=True)
+        return Vector(
+            [{i: t.to(theirs[i].dtype) for i, t in mine.items()} for mine, theirs in pairs]
+        )
 
     def plus(self, other: "Vector", factor: Scalar = 1.0) -> "Vector":
         """self + factor·other, in new tensors."""

@@ -1,0 +1,63 @@
+"""Building any method of the registry, and what the docs say about it."""
+
+import io
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import pytest
+import torch
+
+import torch_vi as vi
+
+_OPTIONS = {
+    "accelerated-mirror-prox": {"smoothness": 4.0, "lipschitz": 1.5},
+    "mirror-prox-sliding": {"smoothness": 15.0, "lipschitz": 1.5},
+    "iterative-regularization": {"lr": 0.1, "regularization": 0.01},
+    "proximal-point": {"lr": 0.1, "tolerance": 1e-3},
+    "variance-reduced-extragradient": {"lr": 0.1, "probability": 0.4},
+}
+
+
+def build(name, params, **options):
+    """The method, with constants that suit `Problem`."""
+    return vi.METHODS[name](params, **{**_OPTIONS.get(name, {"lr": 0.1}), **options})
+
+
+def build_or_skip(name, params, **options):
+    try:
+        return build(name, params, **options)
+    except ValueError as error:
+        if "cannot take" not in str(error):
+            raise
+        pytest.skip(str(error))
+
+
+def through_a_file(state):
+    file = io.BytesIO()
+    torch.save(state, file)
+    return torch.load(io.BytesIO(file.getvalue()), weights_only=True)
+
+
+class Documented(NamedTuple):
+    class_name: str
+    needs_closure: bool
+    calls: int
+    has_more_calls: bool
+    vectors: int
+
+
+def _documented():
+    page = (Path(__file__).parents[2] / "docs" / "methods.md").read_text(encoding="utf-8")
+    row = r"^\| `([a-z-]+)` \| `(\w+)`( †)? \|[^|]+\| (\d)( \+)?[^|]*\| (\d) \|"
+    return {
+        name: Documented(class_name, bool(dagger), int(calls), bool(more), int(vectors))
+        for name, class_name, dagger, calls, more, vectors in re.findall(row, page, re.MULTILINE)
+    }
+
+
+DOCUMENTED = _documented()
+every_method = pytest.mark.parametrize("name", vi.METHODS)
+every_phased_method = pytest.mark.parametrize(
+    "name", [name for name, method in vi.METHODS.items() if not method._needs_closure]
+)

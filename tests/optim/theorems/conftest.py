@@ -1,0 +1,77 @@
+"""Every theorem's test runs again with a fault put into the method, and then has to fail."""
+
+import pytest
+
+from torch_vi import OperatorError
+from torch_vi.optim import block, operator_extrapolation
+from torch_vi.optim.iterate import Iterate, ProxStep
+from torch_vi.optim.operator import Operator
+
+
+def wrong_sign(patch):
+    """The last player climbs where it should descend. In a single tensor, that is its second half."""
+    field = Iterate.field
+
+    def flipped(z, gradient):
+        result = field(z, gradient).clone()
+        for tensor in result.parts[-1].values():
+            (tensor if len(result.parts) > 1 else tensor.chunk(2, dim=-1)[1]).neg_()
+        return result
+
+    patch.setattr(Iterate, "field", flipped)
+
+
+def no_optimism(patch):
+    """A one-call method forgets the last change of F."""
+    for module in (operator_extrapolation, block):
+        patch.setattr(module, "extrapolated_move", lambda z, field, step, _: z.move(field, step))
+
+
+def no_look_ahead(patch):
+    """A two-call method gets the first value of F in place of the second."""
+    monotone, kept = Operator.monotone, {}
+
+    def stale(operator):
+        field = monotone(operator).clone()
+        return kept.pop(operator) if operator in kept else kept.setdefault(operator, field)
+
+    patch.setattr(Operator, "monotone", stale)
+
+
+def no_second_step(patch):
+    """Popov's method stays at its centre, and does not look ahead from there."""
+    along, seen = ProxStep.along, []
+
+    def once(step, direction, weight=1.0):
+        is_repeat = len(seen) > 2 and seen[-1] is direction
+        seen.append(direction)
+        return step if is_repeat else along(step, direction, weight)
+
+    patch.setattr(ProxStep, "along", once)
+
+
+FAULTS = {f.__name__: f for f in (wrong_sign, no_optimism, no_look_ahead, no_second_step)}
+
+
+def pytest_generate_tests(metafunc):
+    marker = metafunc.definition.get_closest_marker("catches")
+    if marker is None:
+        return
+    faults = [pytest.param(name, id=f"catches {name}") for name in ("wrong_sign", *marker.args)]
+    metafunc.parametrize("fault", [pytest.param(None, id="holds"), *faults], indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def fault(request, monkeypatch):
+    if name := getattr(request, "param", None):
+        FAULTS[name](monkeypatch)
+    return name
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_pyfunc_call(pyfuncitem):
+    if pyfuncitem.funcargs["fault"] is None:
+        return (yield)
+    with pytest.raises((AssertionError, OperatorError)):
+        yield
+    return True

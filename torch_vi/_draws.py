@@ -1,0 +1,27 @@
+"""Random numbers that follow from a seed and a count alone.
+
+Nothing but the seed has to be saved, a step that fails uses nothing up, and a method can look at
+a later iteration's draw in advance.
+"""
+
+import random
+from typing import Any
+
+import torch
+
+
+def seed_from(generator: Any) -> int:
+    """One draw from `generator`. Without one, the last seed given to `torch.manual_seed`."""
+    if generator is None:
+        return torch.initial_seed()
+    if not isinstance(generator, torch.Generator):
+        raise TypeError(
+            f"generator must be a torch.Generator, such as torch.Generator().manual_seed(0), "
+            f"not {generator!r}"
+        )
+    return int(torch.randint(2**62, (), generator=generator, device=generator.device))
+
+
+def uniform(seed: int, purpose: str, count: int) -> float:
+    """A number in [0, 1). Python keeps it the same from version to version."""
+    return random.Random(f"{seed} {purpose} {count}").random()

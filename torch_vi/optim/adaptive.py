@@ -1,0 +1,135 @@
+"""Extragradient with Khobotov's search for a step size."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Unpack
+
+from torch_vi import _checks
+from torch_vi.optim import refusals, search
+from torch_vi.optim.iterate import Iterate
+from torch_vi.optim.method import ANCHOR, Method
+from torch_vi.optim.operator import Operator
+from torch_vi.optim.options import Modules, Options, Params
+from torch_vi.tensors import Vector, largest
+
+NEEDS_TRIALS = "it decides for itself how often to evaluate F. In a loop, use ExtraGradient"
+
+
+class AdaptiveExtraGradient(Method):
+    """Extragradient that shrinks γ until the look-ahead point w passes Khobotov's test:
+
+        γ‖F(w) − F(z)‖ ≤ ν‖w − z‖
+
+    Use it where the Lipschitz constant is unknown. The search holds its sample, as `SameSampleSEG`
+    does, so minibatches do not shrink the step. An operator that is NaN or not Lipschitz ends in an
+    `OperatorError`.
+
+    If F is monotone and L-Lipschitz, γ stays above min{lr, shrink·ν/L}, the last iterate converges,
+    and `output="average"` has a gap of at most Ω/Σγ, as for `ExtraGradient`. Two calls per
+    iteration and one for each rejected step. One stored vector. It waits for the device.
+
+    Args:
+        lr: the first γ that is tried. The groups keep the ratios of their `lr`.
+        tolerance: ν, between 0 and 1.
+        shrink: the factor on γ after a failed test.
+        growth: the factor on γ before each iteration. 1 is the method as published. A little more,
+            such as 1.05, lets γ follow a Lipschitz constant that falls.
+        modules: whose buffers the search must not advance again.
+
+    See `Method` for the other arguments.
+
+    >>> import torch_vi as vi
+    >>> game = vi.games.MatrixGame([[300.0, -100.0], [-200.0, 100.0]])
+    >>> opt = AdaptiveExtraGradient(game.param_groups())
+    >>> for _ in range(200):
+    ...     _ = opt.step(game)
+    >>> game.gap() < 1e-6
+    True
+
+    Khobotov (1987), *Modification of the extra-gradient method for solving variational
+    inequalities and certain optimization problems*.
+    """
+
+    _family = "adaptive-extragradient"
+    _slots = (ANCHOR,)
+    _needs_closure = NEEDS_TRIALS
+    _refuses = refusals.ADAPTIVE
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 1.0,
+        *,
+        tolerance: float = 0.9,
+        shrink: float = 0.5,
+        growth: float = 1.0,
+        modules: Modules = (),
+        **options: Unpack[Options],
+    ) -> None:
+        if _checks.positive("growth", growth) < 1:
+            raise ValueError(f"growth must be at least 1, but is {growth}")
+        memory = {
+            "tolerance": _checks.fraction("tolerance", tolerance),
+            "shrink": _checks.fraction("shrink", shrink),
+            "growth": float(growth),
+            "scale": 1.0,
+        }
+        super().__init__(params, {"lr": lr, **options}, modules=modules, memory=memory)
+
+    def _iterate(self, z: Iterate, operator: Operator) -> None:
+        operator.hold_sample()
+        anchor, memory = self._depart(z), self._run.memory
+        field = search.repeatable(z, operator, check=not self.iteration)
+        steps = StepSearch(z, operator, memory)
+        if self.iteration:
+            steps.grow(memory["growth"])
+        ahead = steps.look_ahead(anchor, field, partial(_move, z, anchor, field))
+        memory["scale"] = steps.scale
+        self._record(z, z.point, z.lr * steps.scale)
+        self._come_back(z)
+        z.move(ahead, z.lr * steps.scale)
+        self._finish(z)
+
+
+def _move(z: Iterate, origin: Vector, field: Vector, scale: float) -> None:
+    z.move(field, z.lr * scale, origin=origin)
+
+
+class StepSearch:
+    """Khobotov's search, for the step sizes scale·lr.
+
+    Attributes:
+        scale: the latest that passed the test.
+    """
+
+    def __init__(self, z: Iterate, operator: Operator, settings: dict[str, Any]) -> None:
+        self.scale: float = settings["scale"]
+        self._z = z
+        self._operator = operator
+        self._tolerance: float = settings["tolerance"]
+        self._shrink: float = settings["shrink"]
+        self._rounding = search.Rounding(z)
+        # In these norms, all groups take steps of one size. A group with lr = 0 does not count.
+        self._unit = largest(z.lr) or 1.0
+        self._weights = z.lr * (1 / self._unit)
+        self._slope = self._limit()
+
+    def grow(self, factor: float) -> None:
+        self.scale = min(self.scale * factor, search.MOST_GROWTH)
+
+    def look_ahead(self, origin: Vector, field: Vector, move: Callable[[float], None]) -> Vector:
+        """Call `move(scale)` until the point passes, and give F there. `field` is F(origin)."""
+        z = self._z
+        slack = self._rounding.of_field(search.finite_norm(z, field), self._slope)
+        while True:
+            move(self.scale)
+            ahead = self._operator()
+            change = z.dual_norm(ahead - field, self._weights)
+            distance = z.norm(z.point - origin, self._weights.inverse())
+            if not self._rounding.is_too_steep(change, distance, self._limit(), slack):
+                return ahead
+            self.scale *= self._shrink
+            search.check_growth(1 / self.scale, change)
+
+    def _limit(self) -> float:
+        return self._tolerance / (self._unit * self.scale)

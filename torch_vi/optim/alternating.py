@@ -1,0 +1,159 @@
+"""Methods in which the players do not all move at once."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Unpack
+
+from torch_vi import _checks
+from torch_vi.optim.iterate import Iterate
+from torch_vi.optim.lookahead import Lookahead
+from torch_vi.optim.method import ANCHOR, Method, Phase
+from torch_vi.optim.options import Options, Params
+from torch_vi.tensors import Vector
+
+
+class AlternatingDescentAscent(Method):
+    """One group after another takes its gradient steps, and sees the moves made before it.
+
+        zᵢ ← P_zᵢ(γFᵢ(z))    `steps` times, for i = 1, 2, … in the order of the groups
+
+    With `base="adam"` this is the classic way to train a GAN. On a bilinear game it circles the
+    solution where simultaneous steps spiral away, so its average converges.
+
+    One call for each step of each group, and one stored vector. `active_blocks` names the group
+    whose turn it is.
+
+    Args:
+        steps: how many steps a group takes in its turn, such as 5 for a critic's group.
+
+    See `Method` for the other arguments.
+
+    >>> import torch_vi as vi
+    >>> game = vi.games.Bilinear([[1.0]], x0=[1.0])
+    >>> opt = AlternatingDescentAscent(game.param_groups(), lr=1.0, output="average")
+    >>> for _ in range(600):
+    ...     _ = opt.step(game)
+    >>> with opt.output():
+    ...     game.residual() < 1e-9
+    True
+
+    Goodfellow et al. (2014), *Generative adversarial nets*, Algorithm 1.
+    """
+
+    _family = "alternating-descent-ascent"
+    _slots = (ANCHOR,)
+    _options = {"steps": (1, _checks.count)}
+
+    def __init__(
+        self, params: Params, lr: float | None = None, *, steps: int = 1, **options: Unpack[Options]
+    ) -> None:
+        super().__init__(params, {"lr": lr, "steps": steps, **options})
+
+    @property
+    def active_blocks(self) -> tuple[int, ...]:
+        return (self._turns()[self.phase],)
+
+    def _turns(self) -> list[int]:
+        return [i for i, group in enumerate(self.param_groups) for _ in range(group["steps"])]
+
+    def _phases(self) -> Sequence[Phase]:
+        *early, last = self._turns()
+        return [*(partial(self._turn, block) for block in early), partial(self._last_turn, last)]
+
+    def _turn(self, block: int, z: Iterate, field: Vector) -> None:
+        z.move(field.only({block}), z.lr)
+
+    def _last_turn(self, block: int, z: Iterate, field: Vector) -> None:
+        self._turn(block, z, field)
+        self._record(z, z.point, z.lr)
+
+
+class LookaheadMinmax(AlternatingDescentAscent):
+    """`AlternatingDescentAscent` with `lookahead=vi.Lookahead()`, as its authors train GANs.
+
+    Two stored vectors.
+
+    >>> import torch_vi as vi
+    >>> game = vi.games.Bilinear([[1.0]], x0=[1.0])
+    >>> opt = LookaheadMinmax(game.param_groups(), lr=0.5)
+    >>> for _ in range(100):
+    ...     _ = opt.step(game)
+    >>> game.residual() < 1e-9
+    True
+    """
+
+    def __init__(
+        self, params: Params, lr: float | None = None, *, steps: int = 1, **options: Unpack[Options]
+    ) -> None:
+        options["lookahead"] = options.get("lookahead") or Lookahead()
+        super().__init__(params, lr, steps=steps, **options)
+
+
+class OneSidedExtraGradient(Method):
+    """Korpelevich's step in which only one player, y, looks ahead.
+
+        ȳ  = P_y(γF_y(x, y))
+        x⁺ = P_x(γF_x(x, ȳ))
+        y⁺ = y + q(ȳ − y)
+
+    It suits a Lagrangian, with the multipliers as y. Each call needs one player's gradient only,
+    and `active_blocks` says whose. On a bilinear game it converges linearly if γ is small enough.
+    Two calls per iteration, and one stored vector.
+
+    Args:
+        relaxation: q, between 0 and 1, also for a single group.
+        leads: set it to True in the groups that make up y. By default, y is the last group.
+
+    See `Method` for the other arguments.
+
+    >>> import torch_vi as vi
+    >>> game = vi.games.Bilinear([[1.0]], x0=[1.0])
+    >>> opt = OneSidedExtraGradient(game.param_groups(), lr=1.0)
+    >>> for _ in range(100):
+    ...     _ = opt.step(game)
+    >>> game.residual() < 1e-9
+    True
+
+    Korpelevich (1983), *Extrapolational gradient methods and their connection with modified
+    Lagrangians*.
+    """
+
+    _family = "one-sided-extragradient"
+    _slots = (ANCHOR,)
+    _options = {"relaxation": (0.5, _checks.fraction), "leads": (False, _checks.flag)}
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float | None = None,
+        *,
+        relaxation: float = 0.5,
+        **options: Unpack[Options],
+    ) -> None:
+        super().__init__(params, {"lr": lr, "relaxation": relaxation, **options})
+
+    @property
+    def active_blocks(self) -> tuple[int, ...]:
+        leaders = self._leaders()
+        followers = tuple(i for i in super().active_blocks if i not in leaders)
+        return followers if self.phase and followers else leaders
+
+    def _leaders(self) -> tuple[int, ...]:
+        chosen = tuple(i for i, group in enumerate(self.param_groups) if group["leads"])
+        # A group that is added in mid-run does not take the lead over.
+        last = self._run.memory.get("default_leader", len(self.param_groups) - 1)
+        return chosen or (last,)
+
+    def _phases(self) -> Sequence[Phase]:
+        return self._lead, self._follow
+
+    def _lead(self, z: Iterate, field: Vector) -> None:
+        z.move(field.only(self._leaders()), z.lr)
+
+    def _follow(self, z: Iterate, field: Vector) -> None:
+        leaders = z.point.only(self._leaders())
+        z.move(field.off(leaders), z.lr)
+        self._record(z, z.point, z.lr)
+        leaders.lerp_(z[ANCHOR], 1 + -z.option("relaxation"))
+        z.project(leaders.on(z.moved()))  # the start may be outside the set
+        self._run.memory.setdefault("default_leader", len(z.players) - 1)

@@ -1,0 +1,120 @@
+"""Nesterov's dual extrapolation: extragradient whose anchor comes from all values of F so far."""
+
+from collections.abc import Sequence
+from itertools import zip_longest
+from typing import Unpack
+
+from torch_vi import _checks
+from torch_vi.constraints.geometry import EUCLIDEAN
+from torch_vi.optim import refusals
+from torch_vi.optim.iterate import Iterate
+from torch_vi.optim.method import ANCHOR, Method, Phase
+from torch_vi.optim.options import Options, Params
+from torch_vi.optim.player import Player
+from torch_vi.optim.refusals import Feature
+from torch_vi.tensors import PerGroup, Scalar, Vector, largest
+
+
+class DualExtrapolation(Method):
+    """Sum the values of F, and step from the start along that sum.
+
+        y  = P_x(γF(x))
+        x⁺ = P_z₀(Σ γF(y))    the parameters hold x, and z₀ is the start
+
+    If F is monotone and L-Lipschitz and γ ≤ 1/L, `output="average"`, the mean of the y, has a gap
+    of at most Ω/Σγ. Ω is the largest Bregman distance from the start.
+
+    With `monotonicity` μ it is the form of Nesterov and Scrimali, for γ = 1/L. The first y is the
+    start, and each later one has γμ times the weight of all before it:
+
+        x⁺ = Π(weighted mean of y − F(y)/μ)
+
+    After k + 1 iterations, the weighted mean of the y then has ½μ‖ȳ − z*‖² ≤ (L/μ)²·g·
+    exp(−k/(1 + L/μ)), where g is the largest ⟨F(u), z₀ − u⟩ + ½μ‖u − z₀‖² in the set.
+
+    Two calls per iteration, and three stored vectors.
+
+    Args:
+        monotonicity: μ, if F is μ-strongly monotone.
+
+    See `Method` for the other arguments.
+
+    >>> import torch_vi as vi
+    >>> game = vi.games.MatrixGame([[3.0, -1.0], [-2.0, 1.0]], geometry="entropy")
+    >>> opt = DualExtrapolation(game.param_groups(), lr=1 / game.lipschitz, output="average")
+    >>> for _ in range(500):
+    ...     _ = opt.step(game)
+    >>> with opt.output():
+    ...     game.gap() < 0.01
+    True
+
+    Nesterov (2007), *Dual extrapolation and its applications to solving variational inequalities
+    and related problems*. Nesterov and Scrimali (2011), *Solving strongly monotone variational and
+    quasi-variational inequalities*.
+    """
+
+    _family = "dual-extrapolation"
+    _slots = (ANCHOR, "mean_field")
+    _points = ("centre",)
+    _refuses = refusals.MAY_REST | {
+        Feature.BASE: "it steps along a sum of values of F, not along one",
+        Feature.DECOUPLED_DECAY: "it steps from the start, not from the present point",
+    }
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float | None = None,
+        *,
+        monotonicity: float | None = None,
+        **options: Unpack[Options],
+    ) -> None:
+        modulus = _checks.optional(_checks.positive)("monotonicity", monotonicity)
+        memory = {"monotonicity": modulus, "total_steps": []}
+        super().__init__(params, {"lr": lr, **options}, memory=memory)
+
+    def _phases(self) -> Sequence[Phase]:
+        return self._extrapolate, self._update
+
+    def _extrapolate(self, z: Iterate, field: Vector) -> None:
+        if self._run.memory["monotonicity"] and not self._run.age:
+            z.project(field)
+        else:
+            z.move(field, z.lr)
+
+    def _update(self, z: Iterate, field: Vector) -> None:
+        is_strong = self._run.memory["monotonicity"]
+        share, reach = self._weigh_strongly(z) if is_strong else self._weigh(z)
+        mean = z["mean_field"]
+        mean.off(field).mul_(1 + -share)  # what has no gradient counts as zero
+        mean.lerp_(field, share)
+        self._come_back(z)
+        z.move(mean.on(field), reach, origin=z["centre"])
+
+    def _weigh(self, z: Iterate) -> tuple[Scalar, Scalar]:
+        """This y's share of the mean of F, and how far to step along that mean."""
+        before = self._run.memory["total_steps"] if self._run.age else []
+        totals = PerGroup([a + b for a, b in zip_longest(before, z.lr.values, fillvalue=0.0)])
+        self._run.memory["total_steps"] = totals.values
+        self._record(z, z.point, z.lr)
+        return z.lr * totals.inverse(), totals
+
+    def _weigh_strongly(self, z: Iterate) -> tuple[Scalar, Scalar]:
+        modulus = self._run.memory["monotonicity"]
+        gain = modulus * largest(z.lr)
+        share = gain / (1 + gain) if self._run.age else 1.0
+        self._record(z, z.point, share, discount=1 - share)
+        z["centre"].lerp_(z.point, share)
+        # Groups with a smaller lr take shorter steps, as they do in the other half-step.
+        return share, z.lr * (1 / gain if gain else 0.0)
+
+    def _check_group(self, player: Player) -> None:
+        super()._check_group(player)
+        modulus = self._run.memory["monotonicity"]
+        if modulus and player.prox.geometry is not EUCLIDEAN:
+            raise ValueError("monotonicity needs the Euclidean geometry: leave one of them out")
+        if modulus and self._run.policy is None and modulus * player.lr > 1 + 1e-9:
+            raise ValueError(
+                f"monotonicity is {modulus}, above L = 1/lr = {1 / player.lr}. No operator has "
+                "μ > L: set lr to 1/L"
+            )

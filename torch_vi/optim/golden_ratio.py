@@ -1,0 +1,90 @@
+"""The adaptive golden ratio method: one call per iteration, and no step size to choose."""
+
+import math
+from collections.abc import Sequence
+from typing import Unpack
+
+from torch_vi.optim import refusals, search
+from torch_vi.optim.iterate import Iterate
+from torch_vi.optim.method import Method, Phase
+from torch_vi.optim.options import Options, Params
+from torch_vi.tensors import Vector, largest
+
+_PHI = 1.5
+_MOST_GROWTH = 1 / _PHI + 1 / _PHI**2
+_LONGEST_STEP = 1e6  # where F does not change, the step size would grow until it overflows
+
+
+class GoldenRatio(Method):
+    """Step from a running mean of the iterates, as far as F's last change allows.
+
+        γ  = min{(1/φ + 1/φ²)γ⁻,  φθ‖z − z⁻‖²/(4γ⁻‖F(z) − F(z⁻)‖²),  10⁶}      φ = 1.5
+        z̄ ← ((φ − 1)z + z̄)/φ
+        z⁺ = P_z̄(γF(z)),    θ ← φγ/γ⁻
+
+    Use it for an exact F whose Lipschitz constant is unknown, or varies from place to place. The
+    step size grows as well as shrinks, with no search. Noise would look like an ever steeper F,
+    and ends in an `OperatorError`.
+
+    If F is monotone and locally Lipschitz, the last iterate converges, and `output="average"` has a
+    gap of O(1/k). One call per iteration, and three stored vectors. It waits for the device.
+
+    Args:
+        lr: the size of the first step, a plain one. The groups keep the ratios of their `lr`.
+
+    See `Method` for the other arguments.
+
+    >>> import torch_vi as vi
+    >>> game = vi.games.MatrixGame([[300.0, -100.0], [-200.0, 100.0]])
+    >>> opt = GoldenRatio(game.param_groups())
+    >>> for _ in range(500):
+    ...     _ = opt.step(game)
+    >>> game.gap() < 1e-6
+    True
+
+    Malitsky (2020), *Golden ratio algorithms for variational inequalities*, Algorithm 1.
+    """
+
+    _family = "golden-ratio"
+    _slots = ("previous_field",)
+    _points = ("previous_point", "centre")
+    _refuses = refusals.ADAPTIVE | refusals.MAY_REST
+
+    def __init__(self, params: Params, lr: float = 1e-3, **options: Unpack[Options]) -> None:
+        super().__init__(params, {"lr": lr, **options}, memory={"scale": 1.0, "theta": 1.0})
+
+    def _phases(self) -> Sequence[Phase]:
+        return (self._update,)
+
+    def _update(self, z: Iterate, field: Vector) -> None:
+        memory, centre = self._run.memory, z["centre"]
+        search.finite_norm(z, field)
+        fresh = z.newcomers(field) if self._run.age else field
+        if ongoing := field.off(fresh):
+            scale = self._next_scale(z, ongoing)
+            memory.update(scale=scale, theta=_PHI * scale / memory["scale"])
+        step = z.lr * memory["scale"]
+        z["previous_point"].copy_(z.point)
+        z["previous_field"].copy_(field)
+        z.blend(centre.on(ongoing), 1 / _PHI)
+        centre.copy_(z.point)
+        z.move(field, step)
+        centre.copy_(z.point.on(fresh))
+        self._record(z, z.point, step)
+
+    def _next_scale(self, z: Iterate, field: Vector) -> float:
+        """γ, as a multiple of `lr`."""
+        scale, theta = self._run.memory["scale"], self._run.memory["theta"]
+        change = z.dual_norm(field - z["previous_field"].on(field), z.lr)
+        distance = z.norm(z.point - z["previous_point"], z.lr.inverse())
+        if not largest(z.lr):
+            return float(scale)
+        ratio = distance / change if change else math.inf
+        longest = max(scale, _LONGEST_STEP / largest(z.lr))
+        scale = min(_MOST_GROWTH * scale, _PHI * theta * ratio * ratio / (4 * scale), longest)
+        if not scale * search.MOST_GROWTH > 1:
+            raise search.OperatorError(
+                "the step size has shrunk to nothing, since the operator is noisy or not Lipschitz "
+                "continuous. For minibatches, use AdaptiveExtraGradient or a fixed step size"
+            )
+        return float(scale)

@@ -1,0 +1,45 @@
+"""Lookahead-minmax, which goes around any method."""
+
+from dataclasses import dataclass
+from functools import partial
+
+from torch_vi import _checks
+from torch_vi._storable import Storable
+from torch_vi.optim.iterate import Iterate
+from torch_vi.tensors import Vector
+
+SLOW = "slow"
+
+
+@dataclass(frozen=True)
+class Lookahead(Storable, kind="lookahead"):
+    """Pass one as `lookahead=` to any method. After each `every` iterations, for all players:
+
+        z ← slow + weight·(z − slow),    slow ← z
+
+    Iterates that circle a solution are drawn inward, since a chord lies inside its circle. It
+    costs one stored vector and no call. The method goes on from the new point: momentum, anchors
+    and centres start anew there, while Adam's moments and a policy's count of iterations stay.
+
+    >>> import torch_vi as vi
+    >>> game = vi.games.Bilinear([[1.0]], x0=[1.0])  # descent-ascent alone would diverge
+    >>> opt = vi.GradientDescentAscent(game.param_groups(), lr=0.3, lookahead=Lookahead(every=10))
+    >>> for _ in range(100):
+    ...     _ = opt.step(game)
+    >>> game.residual() < 1e-5
+    True
+
+    Chavdarova, Pagliardini, Stich, Fleuret and Jaggi (2021), *Taming GANs with Lookahead-Minmax*.
+    """
+
+    every: int = 5
+    weight: float = 0.5
+
+    def __post_init__(self) -> None:
+        self._check(every=_checks.count, weight=partial(_checks.fraction, interval="(]"))
+
+    def _pull_back(self, z: Iterate, last: Vector) -> None:
+        slow, moved = z[SLOW], z.moved()
+        z.point.copy_(slow.on(moved).lerp_(last, self.weight))
+        z.project(moved)  # the first slow point may be outside the set
+        slow.copy_(z.point)

@@ -1,0 +1,72 @@
+"""Iterative regularization: descent-ascent with a pull toward zero that fades."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+from torch_vi import _checks
+from torch_vi.optim import refusals
+from torch_vi.optim.iterate import Iterate
+from torch_vi.optim.method import Method, Phase
+from torch_vi.optim.options import Options, Params
+from torch_vi.tensors import Vector
+
+
+class IterativeRegularization(Method):
+    """Tikhonov regularization whose weight falls more slowly than the step size.
+
+        z⁺ = P_z(γ_k[F(z) + ε_k·z])    γ_k = lr·k^(−a),  ε_k = regularization·k^(−b)
+
+    Use it where there are many solutions and the smallest is wanted. If F is monotone and
+    Lipschitz, 0 < b < a and a + b < 1, the last iterate tends to the solution of least norm. It is
+    slow: the error falls like ε_k. One call per iteration, and no stored vector.
+
+    Args:
+        regularization: ε₁, also for a single group.
+        step_decay, regularization_decay: a and b.
+
+    See `Method` for the other arguments.
+
+    >>> import torch, torch_vi as vi
+    >>> game = vi.games.Operator(lambda z: (z.sum() - 2).expand(2), torch.tensor([5.0, -3.0]))
+    >>> opt = IterativeRegularization(game.param_groups(), lr=0.5)
+    >>> for _ in range(1000):
+    ...     _ = opt.step(game)
+    >>> [round(entry, 1) for entry in game.z.tolist()]  # any z with sum 2 is a solution
+    [0.9, 0.9]
+
+    Bakushinskii and Polyak (1974), *On the solution of variational inequalities*.
+    """
+
+    _family = "iterative-regularization"
+    _options = {"regularization": (1.0, _checks.non_negative)}
+    _refuses = refusals.OWN_STEPS | refusals.MAY_REST
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 1e-3,
+        *,
+        regularization: float = 1.0,
+        step_decay: float = 0.5,
+        regularization_decay: float = 0.25,
+        **options: Unpack[Options],
+    ) -> None:
+        a = _checks.fraction("step_decay", step_decay)
+        b = _checks.fraction("regularization_decay", regularization_decay)
+        if not (b < a and a + b < 1):
+            raise ValueError(
+                f"regularization_decay ({b}) must be below step_decay ({a}), and their sum below "
+                "1, or the method does not converge. The defaults are 0.25 and 0.5"
+            )
+        defaults = {"lr": lr, "regularization": regularization, **options}
+        super().__init__(params, defaults, memory={"step_decay": a, "regularization_decay": b})
+
+    def _phases(self) -> Sequence[Phase]:
+        return (self._update,)
+
+    def _update(self, z: Iterate, field: Vector) -> None:
+        k, settings = self.iteration + 1, self._run.memory
+        step = z.lr * k ** -settings["step_decay"]
+        pull = z.option("regularization") * k ** -settings["regularization_decay"]
+        z.move(field.plus(z.point.on(field), z.sign * pull), step)
+        self._record(z, z.point, step)

@@ -1,0 +1,133 @@
+"""Mirror-prox sliding: many steps on H for each gradient of G."""
+
+import math
+from typing import Unpack
+
+from torch_vi import _checks
+from torch_vi.optim import refusals
+from torch_vi.optim.accelerated import AGGREGATE_BETWEEN_ITERATIONS
+from torch_vi.optim.iterate import Iterate
+from torch_vi.optim.method import ANCHOR, Method
+from torch_vi.optim.operator import Operator
+from torch_vi.optim.options import Options, Params
+from torch_vi.tensors import Vector
+
+_MOST_INNER = 10**7
+
+
+class MirrorProxSliding(Method):
+    """For F = ∇G + H + J′, where ∇G is dear: it is evaluated once for T steps of mirror-prox on H.
+
+    Call `step(closure, smooth=fn)`, as for `AcceleratedMirrorProx`. Iteration k has α = 2/(k + 1),
+    β = 2L/k and T = ⌈kM/L⌉, and u starts at the centre r:
+
+        m  = (1 − α)a + αr
+        for t = 1, …, T, with η = β(t − 1) + LT/k:
+            w = argmin ⟨∇G(m) + H(u), ·⟩ + J + βV(r, ·) + ηV(u, ·)
+            u ← argmin ⟨∇G(m) + H(w), ·⟩ + J + βV(r, ·) + ηV(u, ·)
+        r⁺ = u,    a⁺ = (1 − α)a + α·(mean of the w)      the parameters hold a
+
+    If H is monotone, the gap after N iterations is at most 6LΩ/N², where Ω is the largest Bregman
+    distance from the start. So the number of gradients of G does not depend on M. With `noise`, T
+    is ⌈√3·kM/L + Nk²σ²/(ΩL²)⌉, and the expected gap at the horizon N is at most 19LΩ/N².
+
+    2T calls per iteration, and one of `smooth`. Two stored vectors, and three more during a step.
+
+    Args:
+        lr: scales the theorem's step sizes.
+        smoothness: L, the Lipschitz constant of ∇G. Without `smooth`, any positive number will do.
+        lipschitz: M, that of H.
+        noise: σ, a bound on the root mean square error of a sample of H. It needs `horizon`.
+        horizon: N, the number of iterations that will be run.
+        diameter: √Ω.
+
+    See `Method` for the other arguments.
+
+    >>> import torch_vi as vi
+    >>> game = vi.games.Bilinear([[1.0]], b=[1.0], c=[-2.0])
+    >>> def smooth():
+    ...     value = 5 * (game.x - 2).square().sum() + 5 * (game.y + 1).square().sum()
+    ...     value.backward()
+    ...     return value
+    >>> opt = MirrorProxSliding(game.param_groups(), smoothness=10, lipschitz=1)
+    >>> for _ in range(50):
+    ...     _ = opt.step(game, smooth=smooth)
+    >>> round(game.x.item(), 3), round(game.y.item(), 3)
+    (2.0, -1.0)
+
+    Lan and Ouyang, *Mirror-prox sliding methods for solving a class of monotone variational
+    inequalities*, Algorithms 1 and 2, and Corollaries 2.4 and 3.3.
+    """
+
+    _family = "mirror-prox-sliding"
+    _slots = (ANCHOR,)
+    _points = ("centre",)
+    _needs_closure = AGGREGATE_BETWEEN_ITERATIONS
+    _refuses = refusals.OWN_STEPS | refusals.MAY_REST
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float = 1.0,
+        *,
+        smoothness: float,
+        lipschitz: float,
+        noise: float | None = None,
+        horizon: int | None = None,
+        diameter: float = 1.0,
+        **options: Unpack[Options],
+    ) -> None:
+        settings = {
+            "smoothness": _checks.positive("smoothness", smoothness),
+            "lipschitz": _checks.non_negative("lipschitz", lipschitz),
+            "noise": _checks.optional(_checks.non_negative)("noise", noise),
+            "horizon": _checks.optional(_checks.count)("horizon", horizon),
+            "diameter": _checks.positive("diameter", diameter),
+        }
+        if noise is not None and horizon is None:
+            raise ValueError("with noise, the inner steps depend on the iterations: give horizon=")
+        super().__init__(params, {"lr": lr, **options}, memory=settings)
+
+    def _iterate(self, z: Iterate, operator: Operator) -> None:
+        k = self._run.age + 1
+        share, inner_steps = 2 / (k + 1), self._inner_steps(k)
+        pull = 2 * self._run.memory["smoothness"] / k
+        aggregate, centre = self._depart(z), z["centre"]
+
+        z.point.lerp_(centre, share)
+        _, smooth = operator.smooth()
+        inner, mean = centre.clone(), centre.clone()
+        z.point.copy_(inner)
+        for t in range(1, inner_steps + 1):
+            weight = pull * (t + inner_steps / 2)  # β + η
+            self._slide(z, inner, operator.monotone() + smooth, pull / weight, 1 / weight)
+            mean.lerp_(z.point, 1 / t)
+            field = operator.monotone() + smooth
+            self._slide(z, inner, field, pull / weight, 1 / weight)
+            inner.copy_(z.point)
+
+        self._record(z, mean, k)
+        aggregate.lerp_(mean.on(field), share)
+        centre.copy_(inner).copy_(aggregate.off(field))  # what has no gradient stays put
+        z.point.copy_(aggregate)
+        self._finish(z)
+
+    def _slide(self, z: Iterate, inner: Vector, field: Vector, share: float, step: float) -> None:
+        """A prox with two centres is one from their weighted mean in the mirror space."""
+        z.point.copy_(inner)
+        z.blend(z["centre"].on(field), share)
+        z.move(field, z.lr * step)
+
+    def _inner_steps(self, k: int) -> int:
+        settings = self._run.memory
+        steps = k * settings["lipschitz"] / settings["smoothness"]
+        if settings["noise"] is not None:
+            spread = k * settings["noise"] / (settings["diameter"] * settings["smoothness"])
+            steps = math.sqrt(3) * steps + settings["horizon"] * spread * spread
+        if steps > _MOST_INNER:
+            raise ValueError(
+                f"iteration {k} would take {steps:.3g} inner steps, and the limit is "
+                f"{_MOST_INNER:,}. smoothness is too small beside lipschitz or noise: raise it, "
+                "since any upper bound will do"
+            )
+        return max(1, math.ceil(steps))

@@ -1,0 +1,39 @@
+"""Step sizes from the theorems. Give the problem's constants, and pass one as `policy=`.
+
+With a policy, `lr` scales its step and is 1 by default. The constants have these names throughout:
+
+    lipschitz      L: ‖F(u) − F(v)‖ ≤ L‖u − v‖
+    monotonicity   μ: ⟨F(u), u − z*⟩ ≥ μ‖u − z*‖², which holds if F is μ-strongly monotone
+    noise          σ: a bound on the root mean square error of one sample of F
+    distance       ‖z₁ − z*‖, from the start to the solution. V₁ is half its square
+    horizon        k: the number of iterations that will be run
+"""
+
+from torch_vi.policies.base import Policy, Steps
+from torch_vi.policies.block import BlockMonotone, BlockStronglyMonotone
+from torch_vi.policies.deterministic import GeneralizedMonotone, Monotone, StronglyMonotone
+from torch_vi.policies.diminishing import Harmonic, InverseSqrt
+from torch_vi.policies.stochastic import (
+    Constant,
+    Decreasing,
+    GrowingBatch,
+    IndexResetting,
+    StochasticMonotone,
+)
+
+__all__ = [
+    "BlockMonotone",
+    "BlockStronglyMonotone",
+    "Constant",
+    "Decreasing",
+    "GeneralizedMonotone",
+    "GrowingBatch",
+    "Harmonic",
+    "IndexResetting",
+    "InverseSqrt",
+    "Monotone",
+    "Policy",
+    "Steps",
+    "StochasticMonotone",
+    "StronglyMonotone",
+]

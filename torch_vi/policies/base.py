@@ -1,0 +1,59 @@
+"""What a policy must provide, and the checks of the constants that policies share."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+from torch_vi import _checks
+from torch_vi._storable import Storable
+
+
+class Steps(NamedTuple):
+    """What a policy prescribes for one iteration."""
+
+    step: float
+    """γ, which multiplies each group's `lr`."""
+    optimism: float | None = None
+    """λ of operator extrapolation, in place of each group's `optimism`."""
+    samples: int = 1
+    """The number of calls of the closure whose mean is one value of F."""
+
+
+class Policy(Storable, ABC):
+    """A rule for each iteration's step size. To add one, subclass this and write `steps`.
+
+    >>> class Halving(Policy):
+    ...     def steps(self, t, blocks):
+    ...         return Steps(0.5 ** (t // 100))
+    >>> Halving().steps(250, blocks=1).step
+    0.25
+    """
+
+    _method: ClassVar[str | None] = None
+    """The class whose theorem it comes from, if it is right for that class alone."""
+
+    @abstractmethod
+    def steps(self, t: int, blocks: int) -> Steps:
+        """The steps of iteration t = 1, 2, …. `blocks` is 1, but for a block method."""
+
+    def __post_init__(self: Any) -> None:
+        self._check(**{f.name: _CONSTANTS[f.name] for f in dataclasses.fields(self)})
+
+
+def check_conditioning(policy: Any) -> None:
+    if policy.monotonicity > policy.lipschitz:
+        raise ValueError(
+            f"{type(policy).__name__}'s monotonicity is {policy.monotonicity}, above its lipschitz "
+            f"of {policy.lipschitz}. No operator has μ > L: are the two swapped?"
+        )
+
+
+_CONSTANTS = {
+    "lipschitz": _checks.positive,
+    "monotonicity": _checks.positive,
+    "noise": _checks.non_negative,
+    "distance": _checks.positive,
+    "first_step": _checks.positive,
+    "horizon": _checks.optional(partial(_checks.count, minimum=2)),
+}

@@ -1,0 +1,39 @@
+"""Steps that tend to zero, for any method with a sampled F.
+
+The guarantees are those of Yousefian, Nedić and Shanbhag, *On stochastic mirror-prox algorithms
+for stochastic Cartesian variational inequalities*, on bounded sets. k = t − 1 counts from 0.
+"""
+
+import math
+from dataclasses import dataclass
+
+from torch_vi.policies.base import Policy, Steps
+
+
+@dataclass(frozen=True)
+class Harmonic(Policy, kind="harmonic"):
+    """γ = b/(μk) for b blocks, and b/μ at k = 0: Proposition 2.
+
+    If F is μ-strongly pseudo-monotone, `BlockMirrorProx` has E‖z − z*‖² = O(b/k). The first steps
+    are long, so the set has to be bounded.
+    """
+
+    monotonicity: float
+
+    def steps(self, t: int, blocks: int) -> Steps:
+        return Steps(blocks / (self.monotonicity * max(1, t - 1)))
+
+
+@dataclass(frozen=True)
+class InverseSqrt(Policy, kind="inverse-sqrt"):
+    """γ = first_step/√(k + 1): Propositions 3 and 4.
+
+    With `vi.outputs.Average(power=r)` for any r < 1, the expected gap of `ExtraGradient` on a
+    monotone F is O(1/√k). So is the excess loss of `BlockMirrorProx` on a convex one. A good
+    `first_step` is the set's radius, divided by the size of a sample of F.
+    """
+
+    first_step: float
+
+    def steps(self, t: int, blocks: int) -> Steps:
+        return Steps(self.first_step / math.sqrt(t))
