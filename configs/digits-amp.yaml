@@ -10,7 +10,7 @@ loss: minimax
 method: accelerated-mirror-prox
 optimizer:
   base: adam
-  lipschitz: 100  # the step size is 1/(2*lipschitz)
+  lipschitz: 200  # the step size is 1/(2*lipschitz)
   betas: [0.5, 0.999]
 ema: 0  # the method keeps an average of its own
 calls: 12000

@@ -38,7 +38,7 @@ class Entropy(Geometry):
 
     def lift(self, points: Part) -> Part:
         # With the floor, an entry that is zero has a finite logarithm, and so can grow again.
-        return {i: _floored(point.to(at_least_single(point))).log() for i, point in points.items()}
+        return {i: _floored(point).to(at_least_single(point)).log() for i, point in points.items()}
 
     def shift_(self, images: list[Tensor], directions: list[Tensor], factor: float) -> None:
         for image, direction in zip(images, directions, strict=True):
@@ -50,7 +50,7 @@ class Entropy(Geometry):
 
     def lower_(self, points: Part, images: Part) -> None:
         for i, image in images.items():
-            points[i].copy_(_floored(image.softmax(-1) * self.total))
+            points[i].copy_(_floored((image.softmax(-1) * self.total).to(points[i].dtype)))
 
     def norm(self, difference: Tensor) -> float:
         rows = difference.abs().sum(-1, dtype=widest(difference))
@@ -68,4 +68,5 @@ def _euclidean_norm(tensor: Tensor) -> float:
 
 
 def _floored(point: Tensor) -> Tensor:
-    return point.clamp_min(torch.finfo(point.dtype).tiny)
+    # The smallest normal float16 is so large that a few hundred would spoil the sum.
+    return point.clamp_min(min(torch.finfo(point.dtype).tiny, 1e-6))

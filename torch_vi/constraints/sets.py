@@ -130,7 +130,7 @@ class Simplex(Constraint, kind="simplex"):
 
     With `geometry="entropy"` a step multiplies u by exp(−γF) and normalizes it, which turns
     extragradient into mirror-prox. Lipschitz constants are then meant from the 1-norm to the
-    maximum norm. No entry falls below the smallest normal float, so each can grow again.
+    maximum norm. No entry underflows to zero, so each can grow again.
 
     >>> Simplex().project(torch.tensor([1.0, 0.5, -1.0])).tolist()
     [0.75, 0.25, 0.0]

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_vi import _checks
 from torch_vi.constraints.geometry import Geometry
 from torch_vi.tensors.adam import adam_, denominator
+from torch_vi.tensors.tiles import tiles
 
 Group = dict[str, Any]
 State = dict[str, Any]
@@ -46,6 +47,25 @@ class Plain:
     ) -> None:
         """Write the direction into `out`."""
         torch._foreach_copy_(out, field)
+
+    def extrapolate_(
+        self,
+        images: list[Tensor],
+        field: list[Tensor],
+        previous: list[Tensor],
+        step: float,
+        weight: float,
+        geometry: Geometry,
+        states: list[State],
+        group: Group,
+    ) -> None:
+        """Subtract step·[(1 + weight)·direction − weight·previous], and renew `previous`."""
+        # The old direction is used up before the new one takes its place, so one vector serves.
+        if step and weight:
+            geometry.shift_(images, previous, step * weight)
+        self.direction_(previous, field, states, group)
+        if step:
+            geometry.shift_(images, previous, -step * (1 + weight))
 
     def metric(self, state: State, group: Group) -> Tensor | None:
         return None
@@ -96,6 +116,24 @@ class Adam(Plain):
         self, out: list[Tensor], field: list[Tensor], states: list[State], group: Group
     ) -> None:
         adam_(out, field, states, lr=None, **self._settings(group))
+
+    def extrapolate_(
+        self,
+        images: list[Tensor],
+        field: list[Tensor],
+        previous: list[Tensor],
+        step: float,
+        weight: float,
+        geometry: Geometry,
+        states: list[State],
+        group: Group,
+    ) -> None:
+        names = self.slots(group)
+        moments = ([state[name] for state in states] for name in names)
+        for positions, (z, f, u, *parts) in tiles(images, field, previous, *moments):
+            rows = zip((states[i]["step"] for i in positions), *parts, strict=True)
+            tile = [dict(zip(("step", *names), row, strict=True)) for row in rows]
+            super().extrapolate_(z, f, u, step, weight, geometry, tile, group)
 
     def metric(self, state: State, group: Group) -> Tensor:
         return denominator(state, group["betas"][1], group["eps"], group["amsgrad"])

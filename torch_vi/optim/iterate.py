@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import islice
 from typing import Self
 
 import torch
@@ -187,6 +188,17 @@ class ProxStep:
             player.base.descend_(
                 images, [*values.values()], step, player.prox.geometry, states, player.group
             )
+        return self
+
+    def extrapolate(self, field: Vector, previous: Vector, weight: Scalar) -> Self:
+        """Step along u + weight·(u − previous) for the base's direction u, and keep that u."""
+        weights = list(islice(each(weight), len(self._rows)))
+        for player, images, values, step in self._shared(field, 1.0):
+            kept, states = previous.parts[player.index], player.count(values)
+            player.base.extrapolate_(
+                images, [*values.values()], [kept[i] for i in values], step, weights[player.index],
+                player.prox.geometry, states, player.group,
+            )  # fmt: skip
         return self
 
     def along(self, direction: Vector, weight: Scalar = 1.0) -> Self:

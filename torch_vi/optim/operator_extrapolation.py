@@ -71,9 +71,7 @@ def extrapolated_move(z: Iterate, field: Vector, step: Scalar, optimism: Scalar)
     if newcomers := z.newcomers(field):
         z.prox_step(newcomers, step).along(z.direction(newcomers, out=previous)).project()
         field = field.off(newcomers)
-    # The old direction is used up before the new one takes its place, so one vector serves both.
-    move = z.prox_step(field, step).along(previous, -optimism)
-    move.along(z.direction(field, out=previous), 1 + optimism).project()
+    z.prox_step(field, step).extrapolate(field, previous, optimism).project()
 
 
 class OptimisticAdam(OperatorExtrapolation):

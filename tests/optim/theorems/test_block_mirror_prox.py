@@ -66,9 +66,8 @@ def excess_loss(p):
     return (p.H(p.z) * (p.z - p.solution)).sum(-1).mean() / 2
 
 
-@pytest.mark.parametrize("r", [-1.0, 0.5])
-def test_proposition_3_convex_loss(r):
-    for seed, n, d, count in [(0, 2, 2, 3000 if r > 0 else 4000), SIZES[1]]:
+def test_proposition_3_convex_loss():
+    for seed, n, d, count, r in [(0, 2, 2, 4000, -1.0), (1, 6, 3, 200, 0.5), (2, 2, 2, 200, 0.0)]:
         make = partial(convex, seed, n, d)
         means = mean_over_orders(make, count, excess_loss, **weighted(r))
         steps = FIRST_STEP / np.arange(1, count + 2) ** 0.5

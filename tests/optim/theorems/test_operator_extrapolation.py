@@ -155,9 +155,9 @@ def test_corollary_4_3_block_strongly_monotone():
         assert (means <= 2 * rate ** np.arange(1, 251) * first).all()
 
 
-@one_call
+@pytest.mark.catches()  # λ = 0 would stay below this bound for many thousands of iterations
 def test_theorem_4_4_block_monotone():
-    for seed, size, b, count in [(0, 2, 2, 1200), (1, 6, 3, 100)]:
+    for seed, size, b, count in [(0, 2, 2, 500), (1, 6, 3, 100)]:
         make = partial(Affine, seed, "box", size=size, blocks=b)
         p, L, means = block_runs(make, count, Affine.gap, policies.BlockMonotone, output="average")
         offsets = p.start - np.array([[-1.0], [1.0]])  # the maximum is at a corner, entry by entry

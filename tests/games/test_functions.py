@@ -1,0 +1,37 @@
+import pytest
+import torch
+
+import torch_vi as vi
+
+
+def test_a_saddle_function_with_a_constraint():
+    x, y = (torch.zeros((), dtype=torch.float64, requires_grad=True) for _ in range(2))
+    game = vi.games.Saddle(
+        lambda: (x - 2) ** 2 + y * (x - 1), [x], [y], max_constraint=vi.NonNegative()
+    )
+    opt = vi.ExtraGradient(game.param_groups(), lr=0.3)
+    for _ in range(200):
+        opt.step(game)
+    assert (x.item(), y.item()) == pytest.approx((1, 2))
+    assert game.residual() < 1e-6
+
+
+def test_an_operator_may_change_or_return_its_argument():
+    start = torch.ones(2)
+    game = vi.games.Operator(lambda z: z.sub_(3), start, constraint=vi.Box(0, 2))
+    opt = vi.OE(game.param_groups(), lr=0.3)
+    for _ in range(20):
+        opt.step(game)
+    assert (game.z.tolist(), game.residual(), start.tolist()) == ([2, 2], 0, [1, 1])
+
+
+def test_misuse_is_named():
+    x, y = (torch.ones(2, requires_grad=True) for _ in range(2))
+    with pytest.raises(ValueError, match="both minimize and maximize"):
+        vi.games.Saddle(x.sum, [x], [x])
+    with pytest.raises(ValueError, match="requires_grad"):
+        vi.games.Saddle(x.sum, [x], [y.detach()])
+    with pytest.raises(TypeError, match="scalar"):
+        vi.games.Saddle(lambda: x * y, [x], [y])()
+    with pytest.raises(TypeError, match="z's shape"):
+        vi.games.Operator(torch.sum, torch.ones(2))()

@@ -1,0 +1,67 @@
+import math
+
+import pytest
+import torch
+
+import torch_vi as vi
+from torch_vi import policies
+
+NOISY = {"noise": 1.0, "distance": 1.0}
+WITH_MODULUS = [
+    policies.StronglyMonotone,
+    policies.Decreasing,
+    policies.BlockStronglyMonotone,
+    lambda L, mu: policies.IndexResetting(L, mu, **NOISY),
+    lambda L, mu: policies.Constant(L, mu, **NOISY, horizon=1000),
+]
+WITH_ONE_CONSTANT = [
+    policies.Monotone,
+    policies.GeneralizedMonotone,
+    policies.GrowingBatch,
+    policies.StochasticMonotone,
+    policies.BlockMonotone,
+    policies.Harmonic,
+    policies.InverseSqrt,
+]
+
+
+@pytest.mark.parametrize("policy", WITH_MODULUS)
+def test_a_modulus_above_the_lipschitz_constant_is_refused(policy):
+    with pytest.raises(ValueError, match="μ > L"):
+        policy(1.0, 2.0)
+    assert policy(1.0, 1.0).steps(1, 1).step > 0
+
+
+@pytest.mark.parametrize("value", [0, -1, math.nan, math.inf])
+def test_a_constant_must_be_positive_and_finite(value):
+    for policy in WITH_ONE_CONSTANT:
+        with pytest.raises(ValueError, match="finite and positive"):
+            policy(value)
+    for policy in WITH_MODULUS:
+        for constants in ((value, 1.0), (1.0, value)):
+            with pytest.raises(ValueError, match="finite and positive"):
+                policy(*constants)
+
+
+def test_a_horizon_that_would_give_a_negative_step_is_refused():
+    with pytest.raises(ValueError, match="horizon above 200"):
+        policies.Constant(1.0, 0.1, **NOISY, horizon=100)
+
+
+def test_lr_scales_a_policy_and_a_custom_one_works_with_any_method():
+    class Counting(policies.Policy):
+        def steps(self, t, blocks):
+            return policies.Steps(t)
+
+    z = torch.zeros(1)
+    opt = vi.ExtraGradient([z], lr=0.5, policy=Counting())
+    for _ in range(3):
+        opt.step(lambda: setattr(z, "grad", torch.ones(1)))
+    assert z.item() == -0.5 * (1 + 2 + 3)
+
+
+def test_growing_batches_need_a_closure():
+    z = torch.zeros(1)
+    z.grad = torch.ones(1)
+    with pytest.raises(RuntimeError, match="needs a closure"):
+        vi.OE([z], policy=policies.GrowingBatch(1.0)).step()

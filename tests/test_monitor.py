@@ -1,0 +1,72 @@
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch.utils.tensorboard import SummaryWriter
+
+import torch_vi as vi
+from tests.optim.problem import Problem, by_phases
+from tests.optim.registry import build, every_method
+
+
+def scalars(folder):
+    events = EventAccumulator(str(folder)).Reload()
+    return {t: {e.step: e.value for e in events.Scalars(t)} for t in events.Tags()["scalars"]}
+
+
+def test_a_matrix_game_is_measured_at_the_output(tmp_path):
+    game = vi.games.MatrixGame(torch.randn(4, 5, dtype=torch.float64))
+    opt = vi.ExtraGradient(game.param_groups(), lr=0.1, output="average")
+    with vi.Monitor(opt, tmp_path, game, every=10):
+        for _ in range(25):
+            opt.step(game)
+    written = scalars(tmp_path)
+    assert written["vi/operator_calls"] == {10: 20, 20: 40, 25: 50}
+    with opt.output():
+        assert written["vi/gap"][25] == pytest.approx(game.gap())
+        assert written["vi/residual"][25] == pytest.approx(game.residual())
+    opt.step(game)
+    assert scalars(tmp_path) == written
+
+
+@pytest.mark.parametrize("iterate", [lambda opt, closure: opt.step(closure), by_phases])
+def test_without_a_game_the_residual_is_that_of_the_first_call(tmp_path, iterate):
+    problem, expected = Problem("box and ball"), {}
+    opt = vi.ExtraGradient(problem.groups(), lr=0.1)
+    with SummaryWriter(tmp_path) as writer:
+        with vi.Monitor(opt, writer, every=2):
+            for k in range(1, 5):
+                z = problem.z
+                expected[k] = np.linalg.norm(z - problem.sets.prox(z, problem.H(z), 1.0))
+                iterate(opt, problem)
+        writer.add_scalar("mine", 1.0, 0)
+    written = scalars(tmp_path)
+    assert written["vi/residual"] == pytest.approx({k: expected[k] for k in (2, 4)})
+    assert sorted(written) == ["mine", "vi/operator_calls", "vi/residual"]
+
+
+@every_method
+def test_watching_changes_nothing(name, tmp_path):
+    results = []
+    for is_watched in (False, True):
+        torch.manual_seed(0)
+        game = vi.games.Operator(lambda z: z.flip(0) + z + torch.randn(2) / 100, torch.ones(2))
+        opt = build(name, game.param_groups(), output="average")
+        monitor = vi.Monitor(opt, tmp_path, game, every=1) if is_watched else None
+        extra = {"full": game} if name.startswith("variance") else {}
+        for _ in range(4):
+            opt.step(game, **extra)
+        results.append((game.z.tolist(), game.z.grad.tolist(), torch.rand(1).item()))
+    monitor.close()
+    assert results[0] == results[1]
+    assert len(scalars(tmp_path)["vi/residual"]) == 4
+
+
+def test_bad_arguments(tmp_path):
+    game, other = (vi.games.Bilinear([[1.0]]) for _ in range(2))
+    with pytest.raises(TypeError, match="GradientDescentAscent"):
+        vi.Monitor(torch.optim.SGD(game.param_groups()), tmp_path)
+    with pytest.raises(ValueError, match="none of this game's"):
+        vi.Monitor(vi.OE(game.param_groups()), tmp_path, other)
+    with pytest.raises(ValueError, match="every"):
+        vi.Monitor(vi.OE(game.param_groups()), tmp_path, every=0)
