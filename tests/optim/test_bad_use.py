@@ -32,7 +32,7 @@ def test_a_bad_step_size(name, lr):
 
 @every_method
 def test_an_unknown_option(name):
-    with pytest.raises(ValueError, match="'maximise'. Did you mean 'maximize'"):
+    with pytest.raises(ValueError, match=r"'maximise'\. Did you mean 'maximize'"):
         build(name, [ones()], maximise=True)
     with pytest.raises(ValueError, match="Did you mean 'constraint'"):
         build(name, [{"params": [ones()], "constraints": vi.Ball(1)}])

@@ -47,7 +47,7 @@ def test_leaving_out_the_next_block_is_an_error():
         opt.zero_grad()
         blocks[opt.active_blocks[0]].grad = torch.ones(1)
 
-    with pytest.raises(RuntimeError, match="every block in opt.active_blocks"):
+    with pytest.raises(RuntimeError, match=r"every block in opt\.active_blocks"):
         [opt.step(only_the_moving_block) for _ in range(20)]
 
 

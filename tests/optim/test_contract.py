@@ -322,7 +322,7 @@ def test_looking_at_the_output_changes_nothing(name):
     for _ in range(7):
         for problem, opt in (watched, unwatched):
             opt.step(problem)
-        with pytest.raises(RuntimeError, match="inside `with opt.output"), watched[1].output():
+        with pytest.raises(RuntimeError, match="cannot step inside"), watched[1].output():
             watched[1].step(watched[0])
     assert_same(watched, unwatched)
 

@@ -1,6 +1,7 @@
 """What a policy must provide, and the checks of the constants that policies share."""
 
 import dataclasses
+import math
 from abc import ABC, abstractmethod
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -39,14 +40,11 @@ class Policy(Storable, ABC):
 
     def __post_init__(self: Any) -> None:
         self._check(**{f.name: _CONSTANTS[f.name] for f in dataclasses.fields(self)})
-
-
-def check_conditioning(policy: Any) -> None:
-    if policy.monotonicity > policy.lipschitz:
-        raise ValueError(
-            f"{type(policy).__name__}'s monotonicity is {policy.monotonicity}, above its lipschitz "
-            f"of {policy.lipschitz}. No operator has μ > L: are the two swapped?"
-        )
+        if getattr(self, "monotonicity", 0.0) > getattr(self, "lipschitz", math.inf):
+            raise ValueError(
+                f"{type(self).__name__}'s monotonicity is {self.monotonicity}, above its lipschitz "
+                f"of {self.lipschitz}. No operator has μ > L: are the two swapped?"
+            )
 
 
 _CONSTANTS = {

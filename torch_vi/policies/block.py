@@ -6,7 +6,7 @@ It is at most L, so L will do.
 
 from dataclasses import dataclass
 
-from torch_vi.policies.base import Policy, Steps, check_conditioning
+from torch_vi.policies.base import Policy, Steps
 
 
 @dataclass(frozen=True)
@@ -21,10 +21,6 @@ class BlockStronglyMonotone(Policy, kind="block-strongly-monotone"):
     lipschitz: float
     monotonicity: float
     _method = "BlockOperatorExtrapolation"
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_conditioning(self)
 
     def steps(self, t: int, blocks: int) -> Steps:
         step = 1 / (2 * self.lipschitz * blocks)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from torch_vi.policies.base import Policy, Steps, check_conditioning
+from torch_vi.policies.base import Policy, Steps
 
 
 class ForExtrapolation(Policy):
@@ -21,10 +21,6 @@ class StronglyMonotone(ForExtrapolation, kind="strongly-monotone"):
 
     lipschitz: float
     monotonicity: float
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_conditioning(self)
 
     def steps(self, t: int, blocks: int) -> Steps:
         optimism = self.lipschitz / (self.lipschitz + self.monotonicity)

@@ -5,7 +5,7 @@ import math
 from dataclasses import KW_ONLY, dataclass
 
 from torch_vi import _checks
-from torch_vi.policies.base import Steps, check_conditioning
+from torch_vi.policies.base import Steps
 from torch_vi.policies.deterministic import ForExtrapolation
 
 
@@ -20,10 +20,6 @@ class Decreasing(ForExtrapolation, kind="decreasing"):
 
     lipschitz: float
     monotonicity: float
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_conditioning(self)
 
     def steps(self, t: int, blocks: int) -> Steps:
         s = t + self._offset
@@ -53,7 +49,6 @@ class Constant(ForExtrapolation, kind="constant"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_conditioning(self)
         _checks.count("Constant's horizon", self.horizon)
         if self._logarithm <= 0:
             least = 2 * (self.noise / (self.monotonicity * self.distance)) ** 2

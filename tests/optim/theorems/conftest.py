@@ -9,7 +9,7 @@ from torch_vi.optim.operator import Operator
 
 
 def wrong_sign(patch):
-    """The last player climbs where it should descend. In a single tensor, that is its second half."""
+    """The last player climbs where it should descend. In one tensor, that is its second half."""
     field = Iterate.field
 
     def flipped(z, gradient):

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import torch_vi as vi
-from tests.optim.theorems.affine import N, Affine, iterations
+from tests.optim.theorems.affine import Affine, N, iterations
 
 RUNS = 200
 WIDEST = {"box": 2 * N, "simplex": 1.0}

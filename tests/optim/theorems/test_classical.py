@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_vi as vi
-from tests.optim.theorems.affine import N, Affine, iterations
+from tests.optim.theorems.affine import Affine, N, iterations
 
 SEEDS = range(3)
 BOUNDED = list(zip(SEEDS, ("box", "simplex", "entropy"), strict=True))
@@ -20,7 +20,7 @@ def run(opt, problem, count, **extra):
         opt.step(problem, **extra)
 
 
-@pytest.mark.catches()
+@pytest.mark.catches
 def test_descent_ascent_contracts_a_strongly_monotone_problem():
     for seed in SEEDS:
         p = Affine(seed, "box", mu=0.3)
@@ -96,7 +96,7 @@ def test_nesterov_and_scrimali_converge_linearly():
             assert mu * p.half_square_distance() <= bound
 
 
-@pytest.mark.catches()
+@pytest.mark.catches
 @pytest.mark.parametrize("step", [0.1, 20.0])
 def test_the_proximal_point_method_contracts_for_any_step(step):
     p = Affine(0, "box", mu=0.05)
@@ -114,7 +114,7 @@ def test_anchoring_bounds_the_last_residual():
             assert p.residual() <= 2 * p.lipschitz * p.first_distance / k
 
 
-@pytest.mark.catches()
+@pytest.mark.catches
 @pytest.mark.parametrize("scale", [1e-4, 1.0, 1e4])
 def test_the_golden_ratio_converges_at_any_scale(scale):
     p = Affine(0, "box")
@@ -123,7 +123,7 @@ def test_the_golden_ratio_converges_at_any_scale(scale):
     assert p.half_square_distance() < 1e-10
 
 
-@pytest.mark.catches()
+@pytest.mark.catches
 def test_regularization_finds_the_solution_of_least_norm():
     p = Affine(0)
     p.A = np.kron(np.diag([1.0, 0.5, 0.0]), [[0, 1], [-1, 0]])  # the last two entries are free

@@ -116,7 +116,7 @@ def test_theorem_3_8_growing_batch():
         assert np.mean(squares[1:]) <= bound  # the mean over the random iterate
 
 
-@pytest.mark.catches()  # with steps of 1/√t, averaged descent-ascent has this rate too
+@pytest.mark.catches  # with steps of 1/√t, averaged descent-ascent has this rate too
 def test_proposition_3_10_stochastic_monotone():
     for seed, k in zip(SEEDS, (5, 100, 4000), strict=True):
         p = Affine(seed, "simplex", noise=0.1, rows=RUNS)
@@ -155,7 +155,7 @@ def test_corollary_4_3_block_strongly_monotone():
         assert (means <= 2 * rate ** np.arange(1, 251) * first).all()
 
 
-@pytest.mark.catches()  # λ = 0 would stay below this bound for many thousands of iterations
+@pytest.mark.catches  # λ = 0 would stay below this bound for many thousands of iterations
 def test_theorem_4_4_block_monotone():
     for seed, size, b, count in [(0, 2, 2, 500), (1, 6, 3, 100)]:
         make = partial(Affine, seed, "box", size=size, blocks=b)
