@@ -46,6 +46,7 @@ def test_without_a_game_the_residual_is_that_of_the_first_call(tmp_path, iterate
 
 
 @every_method
+@pytest.mark.filterwarnings("ignore:every group leads")
 def test_watching_changes_nothing(name, tmp_path):
     results = []
     for is_watched in (False, True):
@@ -60,6 +61,18 @@ def test_watching_changes_nothing(name, tmp_path):
     monitor.close()
     assert results[0] == results[1]
     assert len(scalars(tmp_path)["vi/residual"]) == 4
+
+
+@pytest.mark.parametrize("addition", ["penalty", "smooth"])
+def test_what_the_optimizer_adds_to_a_game_counts_in_the_residual(addition, tmp_path):
+    game = vi.games.Bilinear([[1.0]], b=[1.0], c=[2.0])
+    options = {"penalty": vi.L1(0.5)} if addition == "penalty" else {}
+    extra = {} if options else {"smooth": lambda: (game.x - 3).square().sum().backward()}
+    opt = vi.ExtraGradient(game.param_groups(), lr=0.3, **options)
+    with vi.Monitor(opt, tmp_path, game) as monitor:
+        for _ in range(400):
+            opt.step(game, **extra)
+    assert monitor.latest["vi/residual"] < 1e-5 < 0.5 < game.residual()
 
 
 def test_bad_arguments(tmp_path):

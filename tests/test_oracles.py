@@ -58,3 +58,30 @@ def test_a_used_up_generator_is_an_error_and_moves_nothing():
     with pytest.raises(ValueError, match="loader is empty"):
         opt.step(vi.MinibatchOracle(iter([]), print))
     assert z.item() == 0
+
+
+def test_all_that_one_closure_backpropagates_adds_up():
+    x, y = (torch.ones((), requires_grad=True) for _ in range(2))
+    for_x, for_y = (vi.MinibatchOracle([1.0], lambda b, z=z: (b * z).backward()) for z in (x, y))
+    opt = vi.ExtraGradient([x, y], lr=0.25)
+
+    def closure():
+        opt.zero_grad()
+        x.backward()
+        for_x(), for_y(), for_y(), for_y()
+
+    opt.step(closure)
+    opt.step(closure)
+    assert (x.item(), y.item()) == (0, -0.5)
+
+
+def test_an_oracle_that_hides_its_graph_is_zeroed_by_the_optimizer_or_says_that_it_cannot():
+    z = torch.ones((), requires_grad=True)
+    oracle = vi.MinibatchOracle([1.0], lambda batch: (batch * z**2 / 2).backward())
+    opt = vi.ExtraGradient([z], lr=0.5)
+    for _ in range(2):
+        opt.extrapolation(oracle)
+        opt.step(oracle)
+    assert z.item() == 0.75**2
+    with pytest.raises(RuntimeError, match="which gradients to zero"):
+        oracle()

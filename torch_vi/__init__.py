@@ -45,6 +45,7 @@ from torch_vi.optim import (
     VarianceReducedExtraGradient,
 )
 from torch_vi.oracles import MinibatchOracle, backward
+from torch_vi.solver import Result, solve
 
 __version__ = "0.1.0"
 
@@ -86,6 +87,7 @@ __all__ = [
     "PastExtraGradient",
     "Penalty",
     "ProximalPoint",
+    "Result",
     "SameSampleSEG",
     "Simplex",
     "VarianceReducedExtraGradient",
@@ -93,4 +95,5 @@ __all__ = [
     "games",
     "outputs",
     "policies",
+    "solve",
 ]

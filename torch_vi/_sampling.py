@@ -7,20 +7,39 @@ also when the user wraps an oracle in a closure of their own, or calls several.
 import random
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 
-class Call(NamedTuple):
+class Call:
     """An evaluation of the operator that is under way."""
 
-    parameters: Iterable[Tensor]
-    sample: "Sample | None"
+    __slots__ = ("_stale", "sample")
+
+    def __init__(self, uncleared: Iterable[Tensor], sample: "Sample | None" = None) -> None:
+        self.sample = sample
+        self._stale = [(p, g, g._version) for p in uncleared if (g := p.grad) is not None]
+
+    def zero_stale_gradients(self) -> None:
+        """Those that are left from before this call. What the call itself has added stays."""
+        while self._stale:
+            parameter, gradient, version = self._stale.pop()
+            if parameter.grad is gradient and gradient._version == version:
+                parameter.grad = None
+
+    def run(self, function: Callable[[], Any]) -> Any:
+        torch.clear_autocast_cache()  # it would serve casts of the parameters' earlier values
+        token = current_call.set(self)
+        try:
+            with torch.enable_grad(), self.sample.held() if self.sample else nullcontext():
+                return function()
+        finally:
+            current_call.reset(token)
 
 
 current_call: ContextVar[Call | None] = ContextVar("torch_vi_call", default=None)

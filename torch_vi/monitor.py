@@ -1,9 +1,12 @@
 """Residual and gap in TensorBoard."""
 
 import os
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, Union
 
 from torch_vi import _checks
+from torch_vi.constraints import Simplex
 from torch_vi.games import Game
 from torch_vi.optim import Method
 from torch_vi.optim.iterate import Iterate
@@ -14,6 +17,8 @@ if TYPE_CHECKING:
 
 __all__ = ["Monitor"]
 
+LogDir: TypeAlias = Union[str, os.PathLike[str], "SummaryWriter"]
+
 
 class Monitor:
     """Writes `vi/residual`, `vi/operator_calls` and, if the game has one, `vi/gap`.
@@ -22,8 +27,9 @@ class Monitor:
     a user's closure or function:
 
     - A game that is given by its matrices is measured exactly, at the optimizer's output.
-    - Otherwise the residual is that of the iteration's first value of F, at the point where it
-      was taken. With minibatches it is an estimate, which levels off at the size of the noise.
+    - Otherwise, as also when the optimizer adds a penalty, a set or a smooth part to the game,
+      the residual is that of the iteration's first value of F, at the point where it was taken.
+      With minibatches it is an estimate, which levels off at the size of the noise.
 
     Args:
         opt: the optimizer to watch, from now until `close` or the end of the `with` block.
@@ -48,7 +54,7 @@ class Monitor:
     def __init__(
         self,
         opt: Method,
-        log_dir: "str | os.PathLike[str] | SummaryWriter",
+        log_dir: LogDir,
         game: Game | None = None,
         every: int = 100,
     ) -> None:
@@ -62,11 +68,12 @@ class Monitor:
         self.latest: dict[str, float] = {}
         self._opt = opt
         self._game = game
+        self._solves_game = game is not None and _adds_nothing(opt, game)
         self._every = _checks.count("every", every)
         self._written = opt.iteration
         self._observed: dict[int, float] = {}  # the latest observed residual, by its iteration
-        self._owns_writer = not hasattr(log_dir, "add_scalar")
-        self.writer: SummaryWriter = _open(log_dir) if self._owns_writer else log_dir  # type: ignore[assignment]
+        self._exit = ExitStack()
+        self.writer = self._exit.enter_context(open_writer(log_dir))
         self._hooks = [
             opt.register_step_pre_hook(self._before_step),
             opt.register_step_post_hook(self._after_step),
@@ -88,19 +95,17 @@ class Monitor:
         while self._hooks:
             self._hooks.pop().remove()
         self._stop_observing()
-        try:
+        with self._exit:
             if with_last_record and self._opt.iteration != self._written:
                 self._write()
-        finally:
-            self.writer.flush()
-            if self._owns_writer:
-                self.writer.close()
 
     @property
     def _measures_game(self) -> bool:
-        return self._game is not None and self._game._is_pure
+        return self._game is not None and self._game._is_pure and self._solves_game
 
-    def _before_step(self, *_: Any) -> None:
+    def _before_step(self, _: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> None:
+        if keywords.get("smooth") and self._game in (*arguments, keywords.get("closure")):
+            self._solves_game = False
         # Also before the first record is due, so that a short run has a residual to show.
         is_due = (self._opt.iteration + 1) % self._every == 0 or not self._observed
         self._stop_observing()
@@ -125,7 +130,7 @@ class Monitor:
         for iteration, residual in self._observed.items():
             if iteration > self._written:
                 self._add("vi/residual", residual, iteration)
-        if self._game is not None and (self._measures_game or _has_gap(self._game)):
+        if self._game and self._solves_game and (self._measures_game or has_gap(self._game)):
             with self._opt.output():
                 if self._measures_game:
                     self._add("vi/residual", self._game.residual(), now)
@@ -138,8 +143,21 @@ class Monitor:
         self.latest[tag] = value
 
 
-def _has_gap(game: Game) -> bool:
+def has_gap(game: Game) -> bool:
     return type(game).gap is not Game.gap
+
+
+def _adds_nothing(opt: Method, game: Game) -> bool:
+    """Whether the optimizer's problem is the game, with no further set, penalty or decay."""
+
+    def terms(group: dict[str, Any]) -> tuple[Any, ...]:
+        constraint = group.get("constraint")
+        if isinstance(constraint, Simplex):
+            constraint = constraint.total  # the geometry changes no solution
+        return constraint, group.get("penalty"), group.get("weight_decay", 0.0)
+
+    own = {p: terms(group) for group in game.param_groups() for p in group["params"]}
+    return all(own.get(p) in (None, terms(g)) for g in opt.param_groups for p in g["params"])
 
 
 def _check_game(game: Any, opt: Method) -> None:
@@ -153,7 +171,17 @@ def _check_game(game: Any, opt: Method) -> None:
         )
 
 
-def _open(folder: Any) -> "SummaryWriter":
+@contextmanager
+def open_writer(log_dir: Any) -> Iterator["SummaryWriter"]:
+    """A new writer for a folder, or the user's own, which stays open."""
+    if hasattr(log_dir, "add_scalar"):
+        try:
+            yield log_dir
+        finally:
+            log_dir.flush()
+        return
+    if not isinstance(log_dir, str | os.PathLike):
+        raise TypeError(f"TensorBoard needs a folder or a SummaryWriter, not {log_dir!r}")
     tensorboard = _checks.optional_module("torch.utils.tensorboard", extra="monitor")
-    writer: SummaryWriter = tensorboard.SummaryWriter(os.fspath(folder))
-    return writer
+    with tensorboard.SummaryWriter(os.fspath(log_dir)) as writer:
+        yield writer

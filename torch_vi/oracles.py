@@ -60,9 +60,10 @@ class MinibatchOracle:
     It starts a new epoch by itself. A method that needs the same sample twice is handed the same
     batch twice, also when the oracle is called from inside another closure.
 
-    Inside a step of one of our optimizers, it zeroes all of that optimizer's gradients. Called
-    from elsewhere, it zeroes those that `vi.backward` is about to write, and those that the
-    previous call's result led to.
+    Inside a step of one of our optimizers, it zeroes that optimizer's gradients from before the
+    closure's call, so the gradients of several oracles in one closure add up. Called from
+    elsewhere, it zeroes those that `vi.backward` is about to write, and those that the previous
+    call's result led to.
 
     Args:
         loader: yields the batches of one epoch, anew for each `iter(loader)`.
@@ -110,8 +111,7 @@ class MinibatchOracle:
         call = current_call.get()
         if call is None:
             return self._call_alone()
-        for parameter in call.parameters:
-            parameter.grad = None
+        call.zero_stale_gradients()
         if call.sample is None:
             return self.losses(self._draw())
         call.sample.protect(self._modules)
@@ -123,6 +123,12 @@ class MinibatchOracle:
             raise ValueError(
                 "a pass over all the data needs a loader with a length, since this one may never "
                 "end. Give it one, or pass step() a closure over all the data as full="
+            )
+        size = getattr(self.loader, "batch_size", None)
+        if getattr(self.loader, "drop_last", False) and size and len(self.loader.sampler) % size:  # type: ignore[attr-defined]
+            raise ValueError(
+                "with drop_last=True a pass misses some of the data, so it is not the exact F. "
+                "Keep the last batch, or pass step() a closure over all the data as full="
             )
         for batch in self.loader:
             sizes = (len(t) for t in tree_leaves(batch) if getattr(t, "ndim", 0))
@@ -137,6 +143,11 @@ class MinibatchOracle:
         finally:
             _zeroed.reset(token)
         self._leaves = _leaves_behind(result)
+        if not (zeroed or self._leaves):
+            raise RuntimeError(
+                "the oracle cannot tell which gradients to zero. Let `losses` return the loss "
+                "tensor itself or call vi.backward, or pass the oracle to opt.step"
+            )
         return result
 
     def _draw(self) -> Any:

@@ -8,6 +8,8 @@ import torch
 import torch_vi as vi
 from tests.optim.registry import build, every_method
 
+pytestmark = pytest.mark.filterwarnings("ignore:every group leads")
+
 ENTROPY = vi.Simplex(geometry="entropy")
 
 

@@ -49,8 +49,13 @@ def test_leaving_out_the_next_block_is_an_error():
 
     with pytest.raises(RuntimeError, match=r"every block in opt\.active_blocks"):
         [opt.step(only_the_moving_block) for _ in range(20)]
+    stopped_at = opt.iteration
+    opt.step(lambda: [setattr(block, "grad", torch.ones(1)) for block in blocks])
+    assert opt.iteration == stopped_at + 1
 
 
 def test_a_theorems_policy_needs_equally_likely_blocks():
     with pytest.raises(ValueError, match="equally likely"):
         order(vi.BlockOperatorExtrapolation, 1, (1, 2), policy=vi.policies.BlockMonotone(1.0))
+    with pytest.raises(ValueError, match="equally likely"):
+        order(vi.BlockMirrorProx, 1, (1, 2), policy=vi.policies.Harmonic(1.0))

@@ -340,3 +340,19 @@ def test_only_the_active_blocks_are_needed(name):
     run(opt, closure, 12)
     run(whole[1], whole[0], 12)
     assert_same((problem, opt), whole)
+
+
+@every_method
+def test_weight_decay_reaches_what_only_the_smooth_part_uses(name):
+    results = []
+    for leaves_zeros in (False, True):
+        problem, opt = start(name, {"weight_decay": 0.5})
+
+        def closure(problem=problem, leaves_zeros=leaves_zeros):
+            problem()
+            problem.y.grad = torch.zeros_like(problem.y) if leaves_zeros else None
+
+        for _ in range(6):
+            opt.step(closure, smooth=problem.smooth)
+        results.append(problem.z)
+    assert_allclose(*results, rtol=0, atol=1e-14)

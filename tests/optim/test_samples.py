@@ -101,4 +101,6 @@ def test_variance_reduction_needs_a_way_to_all_the_data():
         opt.step(lambda: (mean - torch.randn(())).square().backward())
     with pytest.raises(ValueError, match="with a length"):
         opt.step(vi.MinibatchOracle(iter(int, 1), lambda x: mean.backward()))
+    with pytest.raises(ValueError, match="drop_last"):
+        opt.step(vi.MinibatchOracle(DataLoader(range(5), 2, drop_last=True), print))
     assert mean.item() == 0

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import pytest
@@ -65,3 +66,17 @@ def test_growing_batches_need_a_closure():
     z.grad = torch.ones(1)
     with pytest.raises(RuntimeError, match="needs a closure"):
         vi.OE([z], policy=policies.GrowingBatch(1.0)).step()
+
+
+@pytest.mark.parametrize("method", [vi.ExtraAdam, vi.OptimisticAdam])
+def test_a_users_dataclass_sets_the_whole_step_of_an_adam_preset(method):
+    @dataclasses.dataclass
+    class Fixed(policies.Policy):
+        rate: float
+
+        def steps(self, t, blocks):
+            return policies.Steps(self.rate)
+
+    z = torch.zeros(1)
+    method([z], policy=Fixed(0.1)).step(lambda: setattr(z, "grad", torch.ones(1)))
+    assert z.item() == pytest.approx(-0.1)

@@ -5,17 +5,17 @@ import sys
 from collections.abc import Sequence
 
 from torch_vi import __version__
-from torch_vi.cli import sample, train
+from torch_vi.cli import sample, solve, train
 from torch_vi.optim import OperatorError
 
 __all__ = ["main"]
 
-_COMMANDS = {"train": train, "sample": sample}
+_COMMANDS = {"train": train, "sample": sample, "solve": solve}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 2 for bad input, 1 for a failed run, 130 after Ctrl-C."""
-    parser = argparse.ArgumentParser(prog="torch-vi", description="Train GANs with torch_vi.")
+    parser = argparse.ArgumentParser(prog="torch-vi", description="Train GANs and solve games.")
     parser.add_argument("--version", action="version", version=f"torch-vi {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     parsers = {}
@@ -30,14 +30,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.parse_args(words)  # prints the help, the version or an error, and exits
     parsed = parsers[words[0]].parse_intermixed_args(words[1:])  # key=value may follow --out
     try:
-        _COMMANDS[words[0]].run(parsed)
+        status: int = _COMMANDS[words[0]].run(parsed) or 0
     except (ValueError, TypeError, FileNotFoundError, FileExistsError, ImportError) as error:
         return _fail(str(error), status=2)
     except (OSError, FloatingPointError, OperatorError) as error:
         return _fail(str(error), status=1)
     except KeyboardInterrupt:
         return _fail("interrupted", status=130)
-    return 0
+    return status
 
 
 def _fail(message: str, *, status: int) -> int:

@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 
 from torch_vi import _checks
-from torch_vi.gan import files, pictures
+from torch_vi._files import replacing
+from torch_vi.gan import pictures
 from torch_vi.gan.sampling import sample_run
 from torch_vi.gan.settings import check_seed
 
@@ -37,6 +38,6 @@ def run(arguments: argparse.Namespace) -> None:
         pictures.save(pictures.grid(images), out)
     else:
         numpy = _checks.optional_module("numpy", extra="gan")
-        with files.replacing(out) as file:
+        with replacing(out) as file:
             numpy.save(file, pictures.to_unit(images).numpy())
     print(f"Wrote {count:,} images to {out}")

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_vi import _checks
+from torch_vi._files import replacing
 from torch_vi.cli import config
 from torch_vi.gan import files
 from torch_vi.gan.settings import Settings
@@ -43,7 +44,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     progress_bar = _checks.optional_module("tqdm", extra="gan").tqdm
     folder.mkdir(parents=True, exist_ok=True)
-    with files.replacing(folder / files.CONFIG) as file:
+    with replacing(folder / files.CONFIG) as file:
         file.write(config.to_yaml(settings.to_dict()))
     with progress_bar(
         desc=settings.method,

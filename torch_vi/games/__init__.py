@@ -1,8 +1,28 @@
 """Problems as operators. A game is its own closure, and knows how far it is from solved."""
 
-from torch_vi.games.base import Game
-from torch_vi.games.functions import Operator, Saddle
+from torch_vi.games.affine import Affine
+from torch_vi.games.base import Game, Split
+from torch_vi.games.functions import FixedPoint, Nash, Operator, Saddle
 from torch_vi.games.gan import GAN
 from torch_vi.games.matrix import Bilinear, MatrixGame
+from torch_vi.games.signal import SignalEstimation
+from torch_vi.games.simplices import AffineTraffic, QuadraticGame, QuadraticSaddle
+from torch_vi.games.traffic import Traffic
 
-__all__ = ["GAN", "Bilinear", "Game", "MatrixGame", "Operator", "Saddle"]
+__all__ = [
+    "GAN",
+    "Affine",
+    "AffineTraffic",
+    "Bilinear",
+    "FixedPoint",
+    "Game",
+    "MatrixGame",
+    "Nash",
+    "Operator",
+    "QuadraticGame",
+    "QuadraticSaddle",
+    "Saddle",
+    "SignalEstimation",
+    "Split",
+    "Traffic",
+]

@@ -1,8 +1,9 @@
 """What all games share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
@@ -10,6 +11,54 @@ from torch import Tensor
 
 from torch_vi.constraints import Constraint
 from torch_vi.constraints.prox import Prox, joint_residual
+from torch_vi.tensors import widest
+
+
+class Split:
+    """F = ∇G + H, for `opt.step(split.monotone, smooth=split.smooth)`.
+
+    The constants are in the game's geometry, and are computed when they are first asked for.
+
+    Attributes:
+        monotone: the closure for H.
+        smooth: gives ∇G, and returns G.
+    """
+
+    def __init__(
+        self,
+        *,
+        monotone: Callable[[], Any],
+        smooth: Callable[[], Any],
+        smoothness: Callable[[], float | None],
+        lipschitz: Callable[[], float],
+        noise: Callable[[], float] = lambda: 0.0,
+    ) -> None:
+        self.monotone, self.smooth = monotone, smooth
+        self._smoothness, self._lipschitz, self._noise = smoothness, lipschitz, noise
+
+    @classmethod
+    def of_potential(cls, variable: Tensor, smooth: Callable[[], Any]) -> "Split":
+        """H is zero, and L is not known."""
+
+        def nothing() -> None:
+            variable.grad = torch.zeros_like(variable)
+
+        return cls(monotone=nothing, smooth=smooth, smoothness=lambda: None, lipschitz=lambda: 0.0)
+
+    @cached_property
+    def smoothness(self) -> float | None:
+        """L, the Lipschitz constant of ∇G, or None if it is not known."""
+        return self._smoothness()
+
+    @cached_property
+    def lipschitz(self) -> float:
+        """M, that of H."""
+        return self._lipschitz()
+
+    @cached_property
+    def noise(self) -> float:
+        """σ, a bound on the root mean square error of the two closures together."""
+        return self._noise()
 
 
 class Game(ABC):
@@ -20,6 +69,8 @@ class Game(ABC):
 
     _is_pure: ClassVar[bool] = False
     """Whether an evaluation is known to change nothing, so that a monitor may make its own."""
+    _has_free_geometry: ClassVar[bool] = False
+    """Whether F is defined on the whole set, so that a solver may choose another geometry."""
 
     def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
         self._groups = [{**group, "params": list(group["params"])} for group in groups]
@@ -55,6 +106,26 @@ class Game(ABC):
                 if variable.grad is not None
             )
 
+    def _quick_gap(self) -> float | None:
+        """An upper bound on `gap` that costs about one call."""
+        return self.gap()
+
+    def _widen(self) -> None:  # noqa: B027
+        """Go over to float64, if the variables are the game's own."""
+
+    def _widen_variables(self) -> None:
+        for variable in self._variables():
+            variable.grad = None
+            variable.data = variable.data.to(widest(variable))
+
+    def _save(self) -> Any:
+        """The present point, for `_restore`."""
+        return [variable.detach().clone() for variable in self._variables()]
+
+    @torch.no_grad()
+    def _restore(self, saved: Any) -> None:
+        torch._foreach_copy_(self._variables(), saved)
+
     def _variables(self) -> list[Tensor]:
         return [variable for group in self._groups for variable in group["params"]]
 
@@ -83,22 +154,3 @@ def player(
     if constraint is not None:
         group["constraint"] = Prox(constraint, None).constraint
     return group
-
-
-def real_tensor(name: str, value: Any, *, like: Tensor | None = None) -> Tensor:
-    """The user's numbers as a finite tensor. Floats keep their precision; others get float64."""
-    try:
-        is_array = hasattr(value, "dtype")
-        tensor = torch.as_tensor(value, dtype=None if is_array else torch.float64).detach()
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if tensor.is_complex() or tensor.layout is not torch.strided:
-        raise TypeError(f"{name} must be dense and real, but is {tensor.layout}, {tensor.dtype}")
-    if like is not None:
-        tensor = tensor.to(like)
-    elif not tensor.is_floating_point():
-        tensor = tensor.to(torch.float64)
-    if not tensor.isfinite().all():
-        position = tuple(tensor.isfinite().logical_not().nonzero()[0].tolist())
-        raise ValueError(f"{name} must be finite, but has {tensor[position].item()} at {position}")
-    return tensor

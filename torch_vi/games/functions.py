@@ -1,14 +1,17 @@
 """Games that a user's function defines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_vi.constraints import Constraint
-from torch_vi.games.base import Game, player, real_tensor
-from torch_vi.oracles import Player, parameters_of
+from torch_vi.games.base import Game, player
+from torch_vi.games.inputs import real_tensor
+from torch_vi.oracles import Player, backward, parameters_of
+from torch_vi.tensors import widest
 
 
 class Saddle(Game):
@@ -89,15 +92,96 @@ class Operator(Game):
 
     def __call__(self) -> Tensor:
         """Set `z.grad` to F(z), and return ‖F(z)‖."""
-        value = self.F(self.z.detach().clone())  # F may keep, return or change its argument
-        if not isinstance(value, Tensor) or value.shape != self.z.shape:
-            raise TypeError(
-                f"F must return a tensor of z's shape {tuple(self.z.shape)}, but returned "
-                f"{getattr(value, 'shape', value)} ({type(value).__name__})"
-            )
-        self.z.grad = value.detach().to(self.z, copy=True)
+        self.z.grad = _checked("F", self.F, self.z.detach()).to(self.z, copy=True)
         norm: Tensor = torch.linalg.vector_norm(self.z.grad)
         return norm
+
+    def _widen(self) -> None:
+        wide = self.z.detach().to(widest(self.z))
+        if wide.dtype is not self.z.dtype:
+            with suppress(RuntimeError, TypeError):  # F holds tensors of z's own type
+                if _checked("F", self.F, wide).dtype is wide.dtype:
+                    self._widen_variables()
+
+
+class FixedPoint(Operator):
+    """Find z = T(z), as the variational inequality of F(z) = z − T(z).
+
+    F is monotone and 2-Lipschitz if T is nonexpansive, so the methods converge where repeating T
+    does not. With a constraint, z is a fixed point of T followed by the projection.
+
+    >>> import torch_vi as vi
+    >>> result = vi.solve(FixedPoint(lambda z: 4 - z, [0.0]))  # repeating T jumps between 0 and 4
+    >>> round(result.solution[0].item(), 4)
+    2.0
+    """
+
+    def __init__(
+        self, T: Callable[[Tensor], Tensor], z0: Any, constraint: Constraint | None = None
+    ) -> None:
+        if not callable(T):
+            raise TypeError(f"T must be a function from a tensor to a tensor, not {T!r}")
+        self.T = T
+        super().__init__(lambda z: z - _checked("T", T, z), z0, constraint)
+
+
+class Nash(Game):
+    """Each player minimizes a loss of its own over its own variables.
+
+    A solution is a point at which no player can gain by a small move. It is a Nash equilibrium if
+    each loss is convex in its player's variables. A call returns the losses.
+
+    Args:
+        losses: takes no arguments, and returns one scalar for each player. Or one such function
+            for each player.
+        players: each one's tensors or modules.
+        constraints: for each player, the set of its tensors, or None.
+
+    >>> import torch_vi as vi
+    >>> a, b = (torch.zeros((), requires_grad=True) for _ in range(2))  # two firms' outputs
+    >>> game = Nash(lambda: [a * (a + b - 9), b * (a + b - 9)], [a, b])
+    >>> [round(output.item(), 3) for output in vi.solve(game, tol=1e-5).solution]
+    [3.0, 3.0]
+    """
+
+    def __init__(
+        self,
+        losses: Callable[[], Sequence[Tensor]] | Sequence[Callable[[], Tensor]],
+        players: Sequence[Player],
+        *,
+        constraints: Sequence[Constraint | None] | None = None,
+    ) -> None:
+        if not callable(losses) and not (
+            isinstance(losses, Sequence) and all(map(callable, losses))
+        ):
+            raise TypeError(f"losses must be a function, or one for each player, not {losses!r}")
+        owned = [_trained(f"player {i}", variables) for i, variables in enumerate(players)]
+        if len(set().union(*owned)) < sum(map(len, owned)):
+            raise ValueError("a tensor belongs to two players, but can have one owner only")
+        sets = [None] * len(owned) if constraints is None else constraints
+        if not isinstance(sets, Sequence) or len(sets) != len(owned):
+            raise ValueError(f"constraints must list a set or None for all {len(owned)} players")
+        self.losses = losses
+        super().__init__([player(p, constraint=c) for p, c in zip(owned, sets, strict=True)])
+
+    @torch.enable_grad()
+    def __call__(self) -> Tensor:
+        self._zero_grad()
+        values = list(self.losses() if callable(self.losses) else (f() for f in self.losses))
+        if len(values) != len(self._groups) or any(getattr(v, "numel", int)() != 1 for v in values):
+            raise TypeError(f"losses must give a scalar tensor for all {len(self._groups)} players")
+        backward(*((v, group["params"]) for v, group in zip(values, self._groups, strict=True)))
+        return torch.stack([value.detach().reshape(()) for value in values])
+
+
+def _checked(name: str, function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
+    value = function(z.clone())  # the function may keep, return or change its argument
+    if not isinstance(value, Tensor) or value.shape != z.shape:
+        raise TypeError(
+            f"{name} must return a tensor of z's shape {tuple(z.shape)}, but returned "
+            f"{getattr(value, 'shape', value)} ({type(value).__name__})"
+        )
+    return value.detach()
 
 
 def _trained(name: str, variables: Player) -> list[Tensor]:

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torch_vi.constraints import Simplex
-from torch_vi.games.base import Game, player, real_tensor
+from torch_vi.games.base import Game, player
+from torch_vi.games.inputs import on_simplex, real_matrix, real_vector
+from torch_vi.games.payoffs import Payoffs
 from torch_vi.tensors import widest
-
-_BLOCK_ENTRIES = 2**20  # of the matrix that are held in float64 at a time
 
 
 class Bilinear(Game):
@@ -38,10 +38,10 @@ class Bilinear(Game):
     def __init__(
         self, A: Any, b: Any = None, c: Any = None, *, x0: Any = None, y0: Any = None
     ) -> None:
-        self.A = _matrix(A)
-        self.b, self.c = _vector("b", b, self.A, 0), _vector("c", c, self.A, 1)
-        self.x = _vector("x0", x0, self.A, 0).requires_grad_()
-        self.y = _vector("y0", y0, self.A, 1).requires_grad_()
+        self.A = real_matrix("A", A)
+        self.b, self.c = real_vector("b", b, self.A, 0), real_vector("c", c, self.A, 1)
+        self.x = real_vector("x0", x0, self.A, 0).requires_grad_()
+        self.y = real_vector("y0", y0, self.A, 1).requires_grad_()
         super().__init__([player([self.x]), player([self.y], maximize=True)])
 
     @torch.no_grad()
@@ -53,14 +53,20 @@ class Bilinear(Game):
     @cached_property
     def lipschitz(self) -> float:
         """The operator's Lipschitz constant: A's largest singular value."""
-        return _spectral_norm(self.A)
+        # For a zero matrix every positive number is a Lipschitz constant, and users divide by it.
+        return Payoffs(self.A).spectral_norm() or 1.0
+
+    def _widen(self) -> None:
+        self.A, self.b, self.c = (data.to(widest(data)) for data in (self.A, self.b, self.c))
+        self._widen_variables()
 
 
 class MatrixGame(Game):
     """min over x, max over y, of xᵀAy, where x and y are mixed strategies.
 
     Args:
-        A: the row player's loss, an m × n matrix. A tensor or array keeps its floating-point type.
+        A: the row player's loss, an m × n matrix. It may be sparse, in torch's or SciPy's formats.
+            A dense tensor or array is used as it is, with its floating-point type.
         geometry: "euclidean" or "entropy", as for `vi.Simplex`.
 
     Attributes:
@@ -71,12 +77,16 @@ class MatrixGame(Game):
     0.0
     """
 
-    _is_pure = True
+    _is_pure = _has_free_geometry = True
 
     def __init__(self, A: Any, *, geometry: str = "euclidean") -> None:
-        self.A = _matrix(A)
+        self._payoffs = Payoffs.of(A)
         self._simplex = Simplex(geometry=geometry)
-        self.x, self.y = (self.A.new_full((n,), 1 / n, requires_grad=True) for n in self.A.shape)
+        self.A = A = self._payoffs.matrix
+        self.x, self.y = (
+            torch.full((n,), 1 / n, dtype=A.dtype, device=A.device, requires_grad=True)
+            for n in A.shape
+        )
         super().__init__(
             [
                 player([self.x], constraint=self._simplex),
@@ -86,66 +96,37 @@ class MatrixGame(Game):
 
     @torch.no_grad()
     def __call__(self) -> Tensor:
-        self.x.grad = self.A @ self.y
-        self.y.grad = self.x @ self.A
+        self.x.grad = self._payoffs.times(self.y)
+        self.y.grad = self._payoffs.transposed_times(self.x)
         return self.x @ self.x.grad
 
     @cached_property
     def lipschitz(self) -> float:
-        """The operator's Lipschitz constant in the game's geometry."""
-        if self._simplex.geometry == "entropy":
-            return float(self.A.abs().max()) or 1.0
-        return _spectral_norm(self.A)
+        """The operator's Lipschitz constant in the game's geometry. For a sparse A, a bound."""
+        is_entropy = self._simplex.geometry == "entropy"
+        return (
+            self._payoffs.largest_entry() if is_entropy else self._payoffs.spectral_norm()
+        ) or 1.0
 
-    @torch.no_grad()
     def gap(self) -> float:
         """max(Aᵀx) − min(Ay), in float64: what both players together gain by best responses.
 
         It is infinite if x or y is not a strategy.
         """
-        x, y = _strategy(self.x), _strategy(self.y)
+        x, y = (on_simplex(v, 1.0, widest(v)) for v in (self.x, self.y))
         if x is None or y is None:
             return math.inf
-        rows = max(1, _BLOCK_ENTRIES // len(y))
-        column_payoffs, least_loss = torch.zeros_like(y), math.inf
-        for block, weights in zip(self.A.split(rows), x.split(rows), strict=True):
-            block = block.to(y.dtype)
-            column_payoffs += weights @ block
-            least_loss = min(least_loss, float((block @ y).min()))
-        return max(0.0, float(column_payoffs.max()) - least_loss)
+        row_losses, column_gains = self._payoffs.exact_products(x, y)
+        return float((column_gains.max() - row_losses.min()).clamp_min(0))
 
+    @torch.no_grad()
+    def value(self) -> float:
+        """xᵀAy, in float64. The value of the game is within `gap` of it."""
+        x, y = (v.to(widest(v)) for v in (self.x, self.y))
+        shifted = x @ self._payoffs.exact_products(x, y)[0]
+        return float(shifted / (x.sum() * y.sum())) + self._payoffs.shift
 
-def _strategy(variable: Tensor) -> Tensor | None:
-    """The mixed strategy that `variable` is up to rounding, or None if it is none."""
-    wide, tolerance = variable.to(widest(variable)), torch.finfo(variable.dtype).eps ** 0.5
-    if not (wide.min() >= -tolerance and (wide.sum() - 1).abs() <= tolerance):
-        return None
-    wide = wide.clamp_min(0)
-    return wide / wide.sum()
-
-
-def _spectral_norm(matrix: Tensor) -> float:
-    # For a zero matrix every positive number is a Lipschitz constant, and users divide by it.
-    return float(torch.linalg.matrix_norm(matrix.to(widest(matrix)), 2)) or 1.0
-
-
-def _matrix(value: Any) -> Tensor:
-    matrix = real_tensor("A", value)
-    if matrix.ndim != 2 or matrix.numel() == 0:
-        raise ValueError(
-            f"A must be a matrix with at least one entry, but has shape {tuple(matrix.shape)}"
-        )
-    return matrix
-
-
-def _vector(name: str, value: Any, matrix: Tensor, axis: int) -> Tensor:
-    size = matrix.shape[axis]
-    if value is None:
-        return matrix.new_zeros(size)
-    vector = real_tensor(name, value, like=matrix)
-    if vector.shape != (size,):
-        raise ValueError(
-            f"{name} must have one entry for each of A's {size} {('rows', 'columns')[axis]}, "
-            f"but has shape {tuple(vector.shape)}"
-        )
-    return vector.clone()
+    def _widen(self) -> None:
+        self._widen_variables()  # the matrix may be large, and products with it can be made exact
+        for variable in self._variables():
+            variable.data /= variable.data.sum()

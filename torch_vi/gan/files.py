@@ -1,33 +1,18 @@
 """A run's folder, and how its files are written and read."""
 
-import os
 import pickle
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import torch
+
+from torch_vi._files import replacing
 
 CHECKPOINT = "checkpoint.pt"
 CONFIG = "config.yaml"
 PICTURE = "real_and_generated.png"
 
 CHECKPOINT_VERSION = 1
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[IO[bytes]]:
-    """A file to write, which takes the place of `path` only once it is whole."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def holds_run(folder: Path) -> bool:

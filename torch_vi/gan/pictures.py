@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_vi import _checks
-from torch_vi.gan.files import replacing
+from torch_vi._files import replacing
 
 _LEAST_SIDE = 32  # smaller images are enlarged, with sharp pixels
 _MARGIN = 0.5  # grey

@@ -1,5 +1,6 @@
 """Methods in which the players do not all move at once."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Unpack
@@ -61,7 +62,26 @@ class AlternatingDescentAscent(Method):
         return [*(partial(self._turn, block) for block in early), partial(self._last_turn, last)]
 
     def _turn(self, block: int, z: Iterate, field: Vector) -> None:
+        self._check_order(block, field)
         z.move(field.only({block}), z.lr)
+
+    def _check_order(self, block: int, field: Vector) -> None:
+        """A loop that takes the players in another order would train each on the other's loss."""
+        passed = (
+            self._run.memory.get("passed", [])
+            if self._run.memory.get("at") == self.iteration
+            else []
+        )
+        if late := [index for index in passed if index != block and field.parts[index]]:
+            self._run.memory["passed"] = []
+            raise RuntimeError(
+                f"group {late[0]} had no gradient in its turn, but has one in group {block}'s. The "
+                "groups move in their order: list them as the loop takes them, or ask "
+                "opt.active_blocks whose turn it is"
+            )
+        self._run.memory.update(
+            at=self.iteration, passed=passed + [block] * (not field.parts[block])
+        )
 
     def _last_turn(self, block: int, z: Iterate, field: Vector) -> None:
         self._turn(block, z, field)
@@ -148,6 +168,12 @@ class OneSidedExtraGradient(Method):
         return self._lead, self._follow
 
     def _lead(self, z: Iterate, field: Vector) -> None:
+        if not self.iteration and len(self._leaders()) == len(z.players):
+            warnings.warn(
+                "every group leads and none follows, so this is plain descent-ascent. Give each "
+                "player a group of its own",
+                stacklevel=1,
+            )
         z.move(field.only(self._leaders()), z.lr)
 
     def _follow(self, z: Iterate, field: Vector) -> None:

@@ -40,6 +40,8 @@ def show(z: Iterate, run: Run, last: Vector, closing_weight: Scalar | None) -> N
         visit = _Visit(run.iteration, largest(closing_weight))
         point = point.clone().lerp_(last, run.output._share(visit, dict(run.output_memory)))
     z.point.copy_(point.only(range(run.started_groups)))
+    if closing_weight is not None:  # a block that has not moved yet is averaged where it started
+        z.project(z.moved())
 
 
 def _offer(z: Iterate, run: Run, point: Vector, visit: _Visit) -> None:

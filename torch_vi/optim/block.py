@@ -38,6 +38,16 @@ class BlockMethod(Method):
     def _blocks(self) -> int:
         return len(self.param_groups)
 
+    def _check_group(self, player: Player) -> None:
+        super()._check_group(player)
+        policy = self._run.policy
+        is_uniform = player.group["probability"] == self.param_groups[0]["probability"]
+        if policy is not None and policy._needs_equal_blocks and not is_uniform:
+            raise ValueError(
+                f"{type(policy).__name__} holds for equally likely blocks only. Leave "
+                "probability out, or choose the step sizes yourself"
+            )
+
 
 class BlockOperatorExtrapolation(BlockMethod):
     """`OperatorExtrapolation` on one block i at a time.
@@ -107,32 +117,26 @@ class BlockOperatorExtrapolation(BlockMethod):
     def _update(self, z: Iterate, field: Vector) -> None:
         now, following = self._now_and_next()
         moving, upcoming = field.only({now}), field.only({following})
-        if self._run.memory.get("was_left_out") and moving.off(z.newcomers(moving)):
+        memory = self._run.memory
+        if memory.get("was_left_out") and moving.off(z.newcomers(moving)):
+            memory.update(was_left_out=False, is_plain=True)  # so that the run can go on
             raise RuntimeError(
                 f"block {now} had no gradient in the last call, and this step needs it. Compute "
                 "every block in opt.active_blocks, with zeros for one that the loss does not use"
             )
         weights = z.option("probability")
         optimism = z.option("optimism", default=weights.inverse() * sum(weights.values))
+        if memory.pop("is_plain", False):
+            z.steps = z.steps._replace(optimism=0.0)
         extrapolated_move(z, moving, z.lr, optimism)
         if following != now:
             z.direction(upcoming, out=z["previous"])
         is_trained = any(p.requires_grad for p in self.param_groups[following]["params"])
-        self._run.memory.update(next=following, was_left_out=is_trained and not upcoming)
+        memory.update(next=following, was_left_out=is_trained and not upcoming)
         self._record(z, z.point, z.lr)
 
     def _closing_weight(self, z: Iterate) -> Scalar:
         return z.lr * (self._blocks() - 1)  # (4.20) counts the last iterate b times
-
-    def _check_group(self, player: Player) -> None:
-        super()._check_group(player)
-        policy = self._run.policy
-        is_uniform = player.group["probability"] == self.param_groups[0]["probability"]
-        if policy is not None and policy._method and not is_uniform:
-            raise ValueError(
-                f"{type(policy).__name__} holds for equally likely blocks only. Leave "
-                "probability out, or set lr and optimism yourself"
-            )
 
 
 class BlockMirrorProx(BlockMethod):

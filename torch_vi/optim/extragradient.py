@@ -173,7 +173,7 @@ class ExtraAdam(ExtraGradient):
     def __init__(
         self,
         params: Params,
-        lr: float = 1e-3,
+        lr: float | None = None,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0.0,

@@ -81,6 +81,12 @@ class Iterate:
                         "was refused. The parameters are at the start of the iteration"
                     )
 
+    def with_decaying(self, gradient: Vector, others: Vector) -> Vector:
+        """`gradient`, with zeros for the `others` that it lacks and that have a weight decay."""
+        decaying = {player.index for player in self.players if player.group["weight_decay"]}
+        missing = others.only(decaying).off(gradient)
+        return gradient + missing.clone().zero_() if missing else gradient
+
     def field(self, gradient: Vector) -> Vector:
         """F at the present point, from the gradient that a closure left there."""
         parts = zip(self.players, gradient.parts, strict=True)
@@ -94,6 +100,13 @@ class Iterate:
     def moved(self) -> Vector:
         """The parameters that have had a field."""
         return self.point.off(self.newcomers(self.point))
+
+    def frozen(self) -> Vector:
+        """The parameters that neither have a gradient nor can get one."""
+        parts = (player.point.items() for player in self.players)
+        return Vector(
+            [{i: p for i, p in part if not p.requires_grad and p.grad is None} for part in parts]
+        )
 
     def move(self, field: Vector, step: Scalar, *, origin: Vector | None = None) -> None:
         """z ← P_origin(step·field), through each group's base. The default origin is z."""

@@ -39,7 +39,7 @@ class Lookahead(Storable, kind="lookahead"):
         self._check(every=_checks.count, weight=partial(_checks.fraction, interval="(]"))
 
     def _pull_back(self, z: Iterate, last: Vector) -> None:
-        slow, moved = z[SLOW], z.moved()
+        slow, moved = z[SLOW], z.moved().off(z.frozen())
         z.point.copy_(slow.on(moved).lerp_(last, self.weight))
         z.project(moved)  # the first slow point may be outside the set
         slow.copy_(z.point)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, TypeAlias
 
 import torch
 
+from torch_vi._sampling import Call
 from torch_vi.optim import answer, refusals
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.operator import Closure, MissingBackward, Operator
@@ -117,12 +118,13 @@ class Method(StoredOptimizer):
         """
         name = type(self).__name__
         if closure is None and (self._needs_closure or smooth):
-            reason = self._needs_closure or "its `smooth` part would overwrite the present .grad"
+            beside = "it gives H, beside `smooth`. If H is 0, let it leave zeros as gradients"
+            reason = beside if smooth else self._needs_closure
             raise RuntimeError(f"{name}.step needs a closure: {reason}")
         if full is not None and not self._takes_full:
             raise TypeError(f"{name} has no use for full=. VarianceReducedExtraGradient has")
         with self._stepping() as z:
-            operator = Operator(z, self._run, closure, smooth, full)
+            operator = Operator(z, self._run, closure, smooth, full, self._is_idle)
             try:
                 if closure is None:
                     self._advance(z, operator())
@@ -142,8 +144,8 @@ class Method(StoredOptimizer):
             raise RuntimeError(f"{name} takes one call per iteration, so there is only step()")
         if self.phase:
             raise RuntimeError(f"{name} has already extrapolated: finish with step() first")
-        with torch.enable_grad():
-            result = closure() if closure and not self._needs_closure else None
+        call = Call(parameter for group in self.param_groups for parameter in group["params"])
+        result = call.run(closure) if closure and not self._needs_closure else None
         self.step()
         return result
 
@@ -154,19 +156,12 @@ class Method(StoredOptimizer):
         Buffers, such as BatchNorm's statistics and spectral norm's vectors, are not averaged. They
         belong to the last iterate, and a forward pass in training mode still advances them.
         """
-        z = self._open()
-        held = z.point.clone()
-        self._run.open_outputs += 1
-        try:
+        with self._holding() as z:
             with _moving():
                 if self.phase:
                     z.point.copy_(z[ANCHOR].on(self._away(z)))
                 answer.show(z, self._run, self._last(z), self._closing_weight(z))
             yield
-        finally:
-            self._run.open_outputs -= 1
-            with _moving():
-                z.point.copy_(held)
 
     # What a method writes
 
@@ -238,7 +233,39 @@ class Method(StoredOptimizer):
             z[slot].copy_(z.point)
         self._run.age = 0
 
+    # What the solver calls, between iterations
+
+    @contextmanager
+    def _showing_last(self) -> Iterator[None]:
+        """As `output`, but with the last iterate."""
+        with self._holding() as z:
+            with _moving():
+                z.point.copy_(self._last(z).only(range(self._run.started_groups)))
+            yield
+
+    def _restart_at_present(self) -> None:
+        """Begin anew from what the parameters hold now. Only step sizes and counters stay."""
+        with _moving():
+            z = self._open()
+            for player in z.players:
+                player.allocate(self._all_slots(self._run))
+        self._run.output_memory.clear()
+        self._run.started_groups = self._run.age = 0
+
     # The machinery
+
+    @contextmanager
+    def _holding(self) -> Iterator[Iterate]:
+        """After this block the parameters are as before it."""
+        z = self._open()
+        held = z.point.clone()
+        self._run.open_outputs += 1
+        try:
+            yield z
+        finally:
+            self._run.open_outputs -= 1
+            with _moving():
+                z.point.copy_(held)
 
     def _open(self) -> Iterate:
         z = super()._open()
@@ -257,6 +284,11 @@ class Method(StoredOptimizer):
                 for slot in self._all_points(self._run):
                     z[slot].copy_(z.point.only(new_groups))
             yield z
+
+    def _is_idle(self) -> bool:
+        """Whether it is the turn of frozen groups, so that a call has no gradient to give."""
+        trained = [any(p.requires_grad for p in group["params"]) for group in self.param_groups]
+        return any(trained) and not any(trained[index] for index in self.active_blocks)
 
     def _advance(self, z: Iterate, field: Vector) -> None:
         """Run the next phase."""

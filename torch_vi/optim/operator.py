@@ -1,12 +1,9 @@
 """The operator F = ∇G + H as a method sees it: call it, and get its value at the present point."""
 
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
 from typing import Any, TypeAlias
 
-import torch
-
-from torch_vi._sampling import Call, Sample, current_call
+from torch_vi._sampling import Call, Sample
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.run import Run
 from torch_vi.tensors import Vector
@@ -32,6 +29,7 @@ class Operator:
         closure: Closure | None,
         smooth: Closure | None,
         full: Closure | None,
+        is_idle: Callable[[], bool],
     ) -> None:
         for name, function in (("closure", closure), ("smooth", smooth), ("full", full)):
             if function is not None and not callable(function):
@@ -43,6 +41,7 @@ class Operator:
         self._closure = closure
         self._smooth = smooth
         self._full = full
+        self._is_idle = is_idle
         self._smooth_field: Vector | None = None
         self._samples: dict[str, Sample] = {}
         self._is_first = True
@@ -94,6 +93,8 @@ class Operator:
         return monotone() + smooth
 
     def _field(self, gradient: Vector) -> Vector:
+        if self._smooth_field is not None:
+            gradient = self._z.with_decaying(gradient, self._smooth_field)
         field = self._z.field(gradient)
         while self._run.observers:
             whole = field if self._smooth_field is None else field + self._smooth_field
@@ -103,7 +104,7 @@ class Operator:
     def _present_gradient(self, samples: int) -> Vector:
         if samples > 1:
             raise RuntimeError(f"the policy averages {samples} calls, so step needs a closure")
-        if not (gradient := self._gradient()):
+        if not (gradient := self._gradient()) and not self._is_idle():
             raise MissingBackward(
                 "no parameter has a gradient. Call backward() before step(), or pass a closure"
             )
@@ -112,7 +113,8 @@ class Operator:
 
     def _call(self, closure: Closure) -> Vector:
         result, gradient = self._evaluate("closure", closure)
-        self.results = self.results or [result]
+        if closure is not self._full or closure is self._closure:
+            self.results = self.results or [result]
         self._run.operator_calls += 1
         return gradient
 
@@ -135,15 +137,9 @@ class Operator:
         if not self._is_first:
             for parameter in self._z.point:
                 parameter.grad = None
-        torch.clear_autocast_cache()  # it would serve casts of the parameters' earlier values
-        sample = self._samples.get(name)
-        token = current_call.set(Call(self._z.point, sample))
-        try:
-            with torch.enable_grad(), sample.held() if sample else nullcontext():
-                result = function()
-        finally:
-            current_call.reset(token)
-        if not (gradient := self._gradient()):
+        call = Call(self._z.point if self._is_first else (), self._samples.get(name))
+        result, gradient = call.run(function), self._gradient()
+        if not gradient and (name == "smooth" or not self._is_idle()):
             raise RuntimeError(_no_gradient(name, is_first=not self.results))
         self._is_first = False
         return result, gradient

@@ -95,7 +95,7 @@ class OptimisticAdam(OperatorExtrapolation):
     def __init__(
         self,
         params: Params,
-        lr: float = 1e-3,
+        lr: float | None = None,
         betas: tuple[float, float] = (0.9, 0.999),
         eps: float = 1e-8,
         weight_decay: float = 0.0,

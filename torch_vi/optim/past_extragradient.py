@@ -49,7 +49,7 @@ class PastExtraGradient(Method):
         centre = z["centre"]
         ongoing = field.off(z.newcomers(field) if self._run.age else field)
         direction = z.direction(field)
-        if self._run.age:
+        if self.iteration:
             self._record(z, z.point, z.lr)
         z.point.copy_(centre.on(ongoing))
         z.prox_step(ongoing, z.lr).along(direction).project()

@@ -1,5 +1,6 @@
 """An optimizer's groups and state: how they are made, saved, loaded and copied."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -42,7 +43,8 @@ class StoredOptimizer(Optimizer):
         if not isinstance(param_group, dict) or "params" not in param_group:
             raise TypeError(f"a group must be a dict with the key 'params', not {param_group!r}")
         group = {**param_group, **options.resolve(param_group, self.defaults, self._options)}
-        super().add_param_group(group)
+        # torch's wrapper around this would import its compiler, which takes seconds.
+        inspect.unwrap(Optimizer.add_param_group)(self, group)
         try:
             player = Player(len(self.param_groups) - 1, group, self.state)
             player.check()

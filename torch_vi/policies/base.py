@@ -33,12 +33,15 @@ class Policy(Storable, ABC):
 
     _method: ClassVar[str | None] = None
     """The class whose theorem it comes from, if it is right for that class alone."""
+    _needs_equal_blocks: ClassVar[bool] = False
 
     @abstractmethod
     def steps(self, t: int, blocks: int) -> Steps:
         """The steps of iteration t = 1, 2, …. `blocks` is 1, but for a block method."""
 
     def __post_init__(self: Any) -> None:
+        if self._kind is None:  # a user's class, with fields of its own
+            return
         self._check(**{f.name: _CONSTANTS[f.name] for f in dataclasses.fields(self)})
         if getattr(self, "monotonicity", 0.0) > getattr(self, "lipschitz", math.inf):
             raise ValueError(

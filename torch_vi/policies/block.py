@@ -21,6 +21,7 @@ class BlockStronglyMonotone(Policy, kind="block-strongly-monotone"):
     lipschitz: float
     monotonicity: float
     _method = "BlockOperatorExtrapolation"
+    _needs_equal_blocks = True
 
     def steps(self, t: int, blocks: int) -> Steps:
         step = 1 / (2 * self.lipschitz * blocks)
@@ -38,6 +39,7 @@ class BlockMonotone(Policy, kind="block-monotone"):
 
     lipschitz: float
     _method = "BlockOperatorExtrapolation"
+    _needs_equal_blocks = True
 
     def steps(self, t: int, blocks: int) -> Steps:
         return Steps(1 / (4 * self.lipschitz * blocks), float(blocks))

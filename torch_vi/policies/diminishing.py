@@ -19,6 +19,7 @@ class Harmonic(Policy, kind="harmonic"):
     """
 
     monotonicity: float
+    _needs_equal_blocks = True
 
     def steps(self, t: int, blocks: int) -> Steps:
         return Steps(blocks / (self.monotonicity * max(1, t - 1)))

@@ -1,0 +1,43 @@
+"""What the readers share."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+MOST_ENTRIES = 50_000_000
+"""Of a dense matrix, or stored in a sparse one."""
+MOST_STRATEGIES = 1_000_000
+MOST_TEXT_BYTES = 2**28
+MOST_BYTES = 2**30
+
+
+class Hints(NamedTuple):
+    """What the user says about a table. None leaves it to the reader."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    names: str | None = None
+    """"none", "rows", "columns" or "both"."""
+
+
+@dataclass
+class PayoffFile:
+    matrix: Any
+    """A NumPy array, or a sparse one of SciPy."""
+    row_names: list[str] | None = None
+    column_names: list[str] | None = None
+    notes: list[str] = field(default_factory=list)
+    """How the file was read, where that is not plain to see."""
+
+
+def check_shape(path: Path, shape: tuple[int, ...], entries: int) -> None:
+    if len(shape) != 2 or min(shape) < 1:
+        raise ValueError(
+            f"{path} must hold a matrix with at least one entry, but has shape {shape}"
+        )
+    if max(shape) > MOST_STRATEGIES or entries > MOST_ENTRIES:
+        raise ValueError(
+            f"{path} has a matrix of {shape[0]:,} × {shape[1]:,} with {entries:,} entries. The limit "
+            f"is {MOST_STRATEGIES:,} strategies for a player, and {MOST_ENTRIES:,} entries"
+        )

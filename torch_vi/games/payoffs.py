@@ -1,0 +1,141 @@
+"""A payoff matrix, dense or sparse, and its products with strategies."""
+
+import warnings
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_vi.games.inputs import real_matrix, real_tensor
+from torch_vi.tensors import widest
+
+_BLOCK = 2**17  # entries of a dense matrix that are held in float64 at a time
+
+
+class Payoffs:
+    """A dense matrix. `of` picks the class for a user's matrix.
+
+    Attributes:
+        shift: a typical entry, if all entries are far from zero, and otherwise 0. It changes no
+            best response, and products are exact to more digits without it.
+        spread: the largest distance of an entry from `shift`.
+    """
+
+    def __init__(self, matrix: Tensor) -> None:
+        self.matrix = matrix
+
+    @staticmethod
+    def of(value: Any) -> "Payoffs":
+        if hasattr(value, "tocoo"):  # one of SciPy's sparse formats
+            value = value.tocoo()
+            indices = torch.stack([torch.as_tensor(value.row), torch.as_tensor(value.col)])
+            entries = real_tensor("A", value.data)
+            value = torch.sparse_coo_tensor(indices, entries, value.shape, check_invariants=True)
+        if isinstance(value, Tensor) and value.layout is not torch.strided:
+            return SparsePayoffs.of_tensor(value)
+        return Payoffs(real_matrix("A", value))
+
+    def times(self, y: Tensor) -> Tensor:
+        """Ay, computed in the matrix's precision."""
+        return (self.matrix @ y.to(self.matrix.dtype)).to(y.dtype)
+
+    def transposed_times(self, x: Tensor) -> Tensor:
+        return (x.to(self.matrix.dtype) @ self.matrix).to(x.dtype)
+
+    def exact_products(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        """By and Bᵀx for B = A − shift, in the precision of x and y."""
+        rows = max(1, _BLOCK // len(y))
+        row_losses, column_gains = [], torch.zeros_like(y)
+        for block, weights in zip(self.matrix.split(rows), x.split(rows), strict=True):
+            block = block.to(y.dtype) - self.shift if self.shift else block.to(y.dtype)
+            row_losses.append(block @ y)
+            column_gains += weights @ block
+        return torch.cat(row_losses), column_gains
+
+    @cached_property
+    def shift(self) -> float:
+        rows, columns = (max(1, size // 100) for size in self.matrix.shape)
+        sample = self.matrix[::rows, ::columns].to(widest(self.matrix))
+        typical = sample.median()
+        return float(typical) if typical.abs() > 4 * (sample - typical).abs().median() else 0.0
+
+    @cached_property
+    def spread(self) -> float:
+        low, high = map(float, self.matrix.aminmax())
+        return max(high - self.shift, self.shift - low)
+
+    def normalized(self) -> "Payoffs":
+        """(A − shift)/spread in float32."""
+        result = torch.empty_like(self.matrix, dtype=torch.float32)
+        rows = max(1, _BLOCK // self.matrix.shape[1])
+        for block, out in zip(self.matrix.split(rows), result.split(rows), strict=True):
+            out.copy_((block.to(widest(block)) - self.shift) / (self.spread or 1.0))
+        return Payoffs(result)
+
+    def squared(self) -> "Payoffs":
+        """Each entry's square."""
+        return Payoffs(self.matrix.square())
+
+    def spectral_norm(self) -> float:
+        return float(torch.linalg.matrix_norm(self.matrix.to(widest(self.matrix)), 2))
+
+    def largest_entry(self) -> float:
+        return max(abs(float(end)) for end in self.matrix.aminmax())
+
+
+class SparsePayoffs(Payoffs):
+    """Stored by rows and by columns, so that both products are fast. Absent entries are 0."""
+
+    def __init__(self, matrix: Tensor, transposed: Tensor) -> None:
+        super().__init__(matrix)
+        self._transposed = transposed
+
+    @classmethod
+    def of_tensor(cls, value: Tensor) -> "SparsePayoffs":
+        if value.ndim != 2 or value.dense_dim() or not value.numel():
+            raise ValueError(
+                f"A must be a matrix with at least one entry, not {tuple(value.shape)}"
+            )
+        entries = value.detach().to_sparse_coo().coalesce()
+        real_tensor("A's stored entries", entries.values())
+        entries = entries.to(widest(entries))
+        with warnings.catch_warnings(action="ignore"):  # torch calls the format a beta
+            return cls(entries.to_sparse_csr(), entries.T.to_sparse_csr())
+
+    def transposed_times(self, x: Tensor) -> Tensor:
+        return (self._transposed @ x.to(self.matrix.dtype)).to(x.dtype)
+
+    def exact_products(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+        return self.times(y), self.transposed_times(x)
+
+    shift = 0.0
+
+    @cached_property
+    def spread(self) -> float:
+        return self.largest_entry()
+
+    def normalized(self) -> Payoffs:
+        return self._mapped(lambda entries: (entries / (self.spread or 1.0)).float())
+
+    def squared(self) -> Payoffs:
+        return self._mapped(torch.square)
+
+    def spectral_norm(self) -> float:
+        """An upper bound: the smaller of the Frobenius norm and √(‖A‖₁‖A‖∞)."""
+        sizes, (m, n) = self._mapped(torch.abs), self.matrix.shape
+        ones = self.matrix.values().new_ones
+        sums = sizes.times(ones(n)).max() * sizes.transposed_times(ones(m)).max()
+        return min(float(sums.sqrt()), float(torch.linalg.vector_norm(self.matrix.values())))
+
+    def largest_entry(self) -> float:
+        entries = self.matrix.values()
+        return float(entries.abs().max()) if len(entries) else 0.0
+
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> "SparsePayoffs":
+        def mapped(m: Tensor) -> Tensor:
+            parts = m.crow_indices(), m.col_indices(), function(m.values())
+            return torch.sparse_csr_tensor(*parts, m.shape, check_invariants=False)
+
+        return SparsePayoffs(mapped(self.matrix), mapped(self._transposed))

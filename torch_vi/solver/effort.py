@@ -1,0 +1,65 @@
+"""The budget of a run, and the one measure by which its points are compared."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from torch_vi.games import Game
+
+
+class Exhausted(Exception):
+    """The budget does not allow another call. An optimizer lets this pass, and loses nothing."""
+
+
+class Effort:
+    """Counts calls and time.
+
+    Attributes:
+        calls: evaluations of F so far. One player's part of F counts as a fraction.
+    """
+
+    def __init__(self, max_calls: int, max_seconds: float | None) -> None:
+        self.calls = 0.0
+        self._max_calls = max_calls
+        self._max_seconds = max_seconds or math.inf
+        self._start = time.perf_counter()
+
+    @property
+    def seconds(self) -> float:
+        return time.perf_counter() - self._start
+
+    def spend(self, calls: float = 1.0) -> None:
+        if self.calls + calls > self._max_calls:
+            raise Exhausted(f"the budget of {self._max_calls:,} operator calls is spent")
+        if self.seconds > self._max_seconds:
+            raise Exhausted(f"the budget of {self._max_seconds:g} s is spent")
+        self.calls += calls
+
+    def counted(self, closure: Callable[[], Any]) -> Callable[[], Any]:
+        def call() -> Any:
+            self.spend()
+            return closure()
+
+        return call
+
+
+def quick_error(game: Game) -> float:
+    """A cheap bound on the game's gap, or else its residual."""
+    gap = game._quick_gap()
+    return residual_bound(game, game.residual()) if gap is None else gap
+
+
+def residual_bound(game: Game, residual: float) -> float:
+    """Far from the origin, z − F rounds to z, and a constrained residual would seem to be 0."""
+    eps = torch.finfo(torch.float64).eps
+    groups = (g for g in game.param_groups() if g.get("constraint") or g.get("penalty"))
+    return residual + eps * size([variable for group in groups for variable in group["params"]])
+
+
+def size(tensors: list[torch.Tensor]) -> float:
+    """The largest entry, or NaN if there is one."""
+    peaks = [float(tensor.detach().abs().max()) for tensor in tensors if tensor.numel()]
+    return math.nan if any(map(math.isnan, peaks)) else max(peaks, default=0.0)

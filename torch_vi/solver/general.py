@@ -1,0 +1,107 @@
+"""Any game: a method with restarts, from its average or its last iterate, whichever is better.
+
+On affine problems with polyhedral sets this turns an error of O(1/k) into a linear rate: see
+Applegate, Hinder, Lu and Lubin, *Faster first-order primal-dual methods for linear programming
+using restarts and sharpness*.
+"""
+
+import math
+from collections.abc import Generator
+
+import torch
+
+from torch_vi.games import Game
+from torch_vi.optim import AdaptiveExtraGradient, Method
+from torch_vi.solver.effort import Effort, quick_error
+from torch_vi.solver.recipes import Recipe
+
+
+class Epoch:
+    """The iterations since the last restart."""
+
+    def __init__(self, first_iteration: int, error: float) -> None:
+        self.first_error = self._previous = error
+        self._start = first_iteration
+
+    def is_over(self, iteration: int, error: float) -> bool:
+        """After much progress, after some that has turned back, or after a third of the run."""
+        has_turned, self._previous = error > self._previous, error
+        if error <= self.first_error * (0.8 if has_turned else 0.2):
+            return True
+        return iteration - self._start >= 0.36 * iteration
+
+
+def search(game: Game, effort: Effort, recipe: Recipe) -> Generator[float, None, None]:
+    def measured() -> float:
+        effort.spend()
+        return quick_error(game)
+
+    yield (error := measured())
+    opt, iterate = recipe.build(game, effort)
+    epoch, safe = Epoch(0, error), game._save()
+    balance = _Balance(game, opt, effort) if recipe.is_default else None
+    while True:
+        for _ in range(min(30, 5 + opt.iteration // 10)):
+            iterate()
+        with opt._showing_last():
+            last = measured()
+            if recipe.guesses_step and not last <= 100 * epoch.first_error:
+                last = math.nan
+            else:
+                yield last
+        if math.isnan(last):  # the step size was too long: go back, and halve it
+            game._restore(safe)
+            opt._restart_at_present()
+            for group in opt.param_groups:
+                group["lr"] /= 2
+            continue
+        with opt.output():
+            yield (average := measured())
+        if epoch.is_over(opt.iteration, error := min(last, average)):
+            with opt.output() if average < last else opt._showing_last():
+                safe = game._save()
+            game._restore(safe)
+            opt._restart_at_present()
+            epoch = Epoch(opt.iteration, error)
+            if balance:
+                balance.update()
+
+
+class _Balance:
+    """Gives each player a step size in its own units: how far it moved, over its change of F.
+
+    In a bilinear game this is the primal weight of Applegate et al. Without it, one player on
+    another scale would hold all the others back.
+    """
+
+    def __init__(self, game: Game, opt: Method, effort: Effort) -> None:
+        self._game, self._opt, self._effort = game, opt, effort
+        self._before = self._observe()
+
+    def update(self) -> None:
+        groups = self._opt.param_groups
+        before, self._before = self._before, self._observe()
+        wishes = {}
+        for index, (old, new) in enumerate(zip(before, self._before, strict=True)):
+            moved, changed = (float((b - a).norm()) for a, b in zip(old, new, strict=True))
+            if 0 < moved < math.inf and 0 < changed < math.inf:
+                wishes[index] = math.log(moved / changed / groups[index]["lr"])
+        for index, wish in wishes.items():  # the method's own search sets the common factor
+            change = wish - sum(wishes.values()) / len(wishes)
+            groups[index]["lr"] *= math.exp(max(-2.0, min(2.0, change / 4)))
+
+    def _observe(self) -> list[tuple[torch.Tensor, torch.Tensor]]:
+        """Each player's point and field."""
+        groups = self._opt.param_groups
+        if len(groups) < 2 or not isinstance(self._opt, AdaptiveExtraGradient):
+            return []
+        self._effort.counted(self._game)()
+        return [
+            (
+                torch.cat([p.detach().flatten() for p in group["params"]]),
+                torch.cat(
+                    [(0 * p if p.grad is None else p.grad).flatten() for p in group["params"]]
+                ).detach(),
+            )
+            for group in groups
+        ]

@@ -1,0 +1,41 @@
+"""A run's progress bar and TensorBoard curves."""
+
+import math
+import sys
+from contextlib import ExitStack
+
+from torch_vi import _checks
+from torch_vi.games import Game
+from torch_vi.monitor import LogDir, has_gap, open_writer
+
+
+class Reports:
+    """Both show the best point so far. TensorBoard's step axis counts operator calls."""
+
+    def __init__(
+        self, stack: ExitStack, game: Game, total: int, *, progress: bool, monitor: LogDir | None
+    ) -> None:
+        self._measure = "gap" if has_gap(game) else "residual"
+        self._writer = None if monitor is None else stack.enter_context(open_writer(monitor))
+        self._bar = None
+        if _checks.flag("progress", progress):
+            bar = _checks.optional_module("tqdm", extra="solve").tqdm(
+                total=total,
+                mininterval=0.2 if sys.stderr.isatty() else 10,  # a log file gets every redraw
+                bar_format="{n:,} of at most {total:,} calls, {elapsed}{postfix}",
+            )
+            self._bar = stack.enter_context(bar)
+
+    def add(self, calls: float, error: float) -> None:
+        step = math.ceil(calls)
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"{self._measure} {error:.1e}", refresh=False)
+            self._bar.update(step - self._bar.n)
+        if self._writer is not None:
+            self._writer.add_scalar("vi/operator_calls", step, step)
+            self._writer.add_scalar(f"vi/{self._measure}", error, step)
+
+    def finish(self, calls: float, gap: float | None, residual: float) -> None:
+        self.add(calls, residual if gap is None else gap)
+        if self._writer is not None and gap is not None:
+            self._writer.add_scalar("vi/residual", residual, math.ceil(calls))

@@ -1,0 +1,30 @@
+"""What `solve` returns."""
+
+from dataclasses import dataclass, field
+from typing import Literal, TypeAlias
+
+from torch import Tensor
+
+Status: TypeAlias = Literal["converged", "budget", "diverged"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Result:
+    """The best point that was found, and how good it is. The game holds that point too."""
+
+    status: Status
+    """"converged" if the gap, or for a game without one the residual, is at most `tol`. "budget" if
+    the calls or the time ran out, or nothing improved for long. "diverged" if the iterates ran away
+    or the operator was NaN or not Lipschitz."""
+    gap: float | None
+    """The game's certificate at the solution, or None if it has none."""
+    residual: float
+    """‖z − prox(z − F(z))‖ there. It is an estimate if F is sampled."""
+    operator_calls: int
+    """Evaluations of F, with those that measured the progress."""
+    seconds: float
+    method: str
+    message: str
+    """Why it stopped, in words."""
+    solution: list[Tensor] = field(repr=False)
+    """One tensor for each player. A player with several has them flattened and joined."""

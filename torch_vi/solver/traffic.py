@@ -1,0 +1,105 @@
+"""Road networks: find new shortest routes, balance the known ones, and repeat."""
+
+from collections.abc import Generator
+from contextlib import suppress
+
+import torch
+from torch import Tensor
+
+from torch_vi.constraints.segments import Segments
+from torch_vi.games import Game, Split, Traffic
+from torch_vi.games.base import player
+from torch_vi.optim import OperatorError
+from torch_vi.solver.effort import Effort
+from torch_vi.solver.recipes import Recipe
+
+_PROGRESS = 0.1
+"""New routes are sought once the known ones leave this share of the gap."""
+
+
+def search(game: Traffic, effort: Effort, recipe: Recipe) -> Generator[float, None, None]:
+    iterations = 0
+    while True:
+        effort.spend()
+        yield game.gap()
+        game.update_routes()
+        if len(game.flows) == len(game._demands):
+            return  # each pair has its shortest route and no other, so the gap is rounding
+        choices = _Choices(game)
+        target = _PROGRESS * choices.gap()
+        opt, iterate = recipe.build(choices, effort)
+        # A cost with a fractional power is infinitely steep at 0. The next round is scaled anew.
+        with suppress(OperatorError):
+            while opt.iteration < 20 + iterations // 4 and choices.gap() > target:
+                for _ in range(10):
+                    iterate()
+        iterations += opt.iteration
+        with opt._showing_last():
+            choices.write_back()
+
+
+class _Choices(Game):
+    """The flows of the pairs that have several routes, each in a unit that makes its slope near 1.
+
+    A route is measured against its pair's busiest one. That drops the links which they share, and
+    with them most of the work and all of the curvature that no choice can feel.
+    """
+
+    def __init__(self, game: Traffic) -> None:
+        flows, pairs, everything = game.flows.detach(), game._pairs, game._feasible
+        self._game = game
+        self._open = everything.sums(torch.ones_like(flows))[pairs] > 1
+        is_busiest = flows == -everything.least(-flows)[pairs]
+        indices = torch.arange(len(flows), dtype=flows.dtype).masked_fill(~is_busiest, torch.inf)
+        reference = everything.least(indices).long()[pairs[self._open]]
+        self._detours = game._routes[self._open.numpy()] - game._routes[reference.numpy()]
+        self._by_link = self._detours.T.tocsr()
+        self._start, self._links = flows[self._open], game._link_flows()
+
+        kept, self._owners = pairs[self._open].unique(return_inverse=True)
+        self._units = self._curvatures(game._demands[kept]).rsqrt()
+        self._feasible = Segments(self._owners, game._demands[kept], self._units)
+        self.u = (self._start / self._units).requires_grad_()
+        super().__init__([player([self.u], constraint=self._feasible)])
+
+    def __call__(self) -> float:
+        links = self._links + self._by_link @ (self._flows() - self._start).numpy()
+        costs, objective = self._game._costs.with_integral(links)
+        self.u.grad = torch.from_numpy(self._detours @ costs) * self._units
+        return objective
+
+    def split(self) -> Split:
+        return Split.of_potential(self.u, self)
+
+    def gap(self) -> float:
+        """What travellers would save on the cheapest known routes."""
+        self()
+        assert self.u.grad is not None
+        costs = self.u.grad / self._units
+        return float(self._flows() @ (costs - self._feasible.least(costs)[self._owners]))
+
+    def write_back(self) -> None:
+        """Give the flows to the game, after one plain step, which empties dear routes exactly."""
+        before = self()
+        assert self.u.grad is not None
+        kept = self.u.detach().clone()
+        self.u.data.copy_(self._feasible.project(kept - 0.1 * self.u.grad))
+        if not self() <= before * (1 + 1e-14):
+            self.u.data.copy_(self._feasible.project(kept))
+        self._game.flows.data[self._open] = self._flows()
+
+    def _flows(self) -> Tensor:
+        return self.u.detach() * self._units
+
+    def _curvatures(self, demands: Tensor) -> Tensor:
+        """For each route, how fast its extra cost grows when it and its like gain flow."""
+        costs, used, owners = self._game._costs, abs(self._detours), self._owners
+        nudge = 1e-2 * float(demands.median())
+        slopes = (costs(self._links + nudge) - costs(self._links)) / nudge
+        # The detours over a link move together less than fully: a root does best in practice.
+        curvatures = torch.from_numpy(used @ (slopes * used.sum(axis=0) ** 0.5))
+        # Where costs are flat, the step that moves the whole demand is long enough.
+        curvatures += torch.from_numpy(abs(self._detours @ costs(self._links))) / demands[owners]
+        # The busiest route has none of its own, and takes up what the others shed.
+        curvatures = curvatures.maximum(1e-3 * Segments(owners, demands).sums(curvatures)[owners])
+        return curvatures.clamp_min(1e-12 * float(curvatures.mean()) or 1.0)
