@@ -35,3 +35,25 @@ def test_misuse_is_named():
         vi.games.Saddle(lambda: x * y, [x], [y])()
     with pytest.raises(TypeError, match="z's shape"):
         vi.games.Operator(torch.sum, torch.ones(2))()
+
+
+@pytest.mark.parametrize("is_one_function", [True, False])
+def test_a_cournot_game_with_a_capacity(is_one_function):
+    outputs = [torch.zeros((), dtype=torch.float64, requires_grad=True) for _ in range(3)]
+    losses = [lambda own=own: own * (sum(outputs) - 13) for own in outputs]
+    game = vi.games.Nash(
+        (lambda: [loss() for loss in losses]) if is_one_function else losses,
+        outputs,
+        constraints=[vi.Box(0, 1), None, vi.NonNegative()],
+    )
+    assert vi.solve(game).status == "converged"
+    assert [output.item() for output in outputs] == pytest.approx([1, 4, 4], abs=1e-5)
+    assert game().tolist() == pytest.approx([-4, -16, -16], abs=1e-4)
+    with pytest.raises(TypeError, match="all 3 players"):
+        vi.games.Nash(losses[:2], outputs)()
+
+
+def test_the_fixed_point_of_a_rotation_which_repeating_it_never_finds():
+    game = vi.games.FixedPoint(lambda z: torch.stack([2 - z[1], z[0]]), torch.zeros(2))
+    (z,) = vi.solve(game, tol=1e-10).solution
+    assert z.tolist() == pytest.approx([1, 1], abs=1e-9)

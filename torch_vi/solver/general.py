@@ -45,26 +45,26 @@ def search(game: Game, effort: Effort, recipe: Recipe) -> Generator[float, None,
             iterate()
         with opt._showing_last():
             last = measured()
-            if recipe.guesses_step and not last <= 100 * epoch.first_error:
-                last = math.nan
-            else:
+            # A step size that was guessed may be too long. That is no reason to give up.
+            has_blown_up = recipe.guesses_step and not last <= 100 * epoch.first_error
+            if not has_blown_up:
                 yield last
-        if math.isnan(last):  # the step size was too long: go back, and halve it
-            game._restore(safe)
-            opt._restart_at_present()
-            for group in opt.param_groups:
-                group["lr"] /= 2
-            continue
-        with opt.output():
-            yield (average := measured())
-        if epoch.is_over(opt.iteration, error := min(last, average)):
+        if not has_blown_up:
+            with opt.output():
+                yield (average := measured())
+            if not epoch.is_over(opt.iteration, error := min(last, average)):
+                continue
             with opt.output() if average < last else opt._showing_last():
                 safe = game._save()
-            game._restore(safe)
-            opt._restart_at_present()
-            epoch = Epoch(opt.iteration, error)
-            if balance:
-                balance.update()
+
+        game._restore(safe)
+        opt._restart_at_present()
+        if has_blown_up or (recipe.guesses_step and last >= epoch.first_error):
+            for group in opt.param_groups:
+                group["lr"] /= 2
+        epoch = Epoch(opt.iteration, epoch.first_error if has_blown_up else error)
+        if balance:
+            balance.update()
 
 
 class _Balance:

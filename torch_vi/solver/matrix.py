@@ -45,7 +45,7 @@ def search(game: MatrixGame, effort: Effort) -> Generator[float, None, None]:
             for _ in range(_CHECK_EVERY if epoch else 1):
                 opt.step(local)
             length, coupling, gap = local.assess()
-            game._restore(local.answer())
+            game._restore([strategy / strategy.sum() for strategy in local.answer()])
             yield gap * local.unit
             in_play = [torch.maximum(*pair) for pair in zip(in_play, _supports(game), strict=True)]
             first_length = length if epoch is None else first_length

@@ -38,6 +38,6 @@ def check_shape(path: Path, shape: tuple[int, ...], entries: int) -> None:
         )
     if max(shape) > MOST_STRATEGIES or entries > MOST_ENTRIES:
         raise ValueError(
-            f"{path} has a matrix of {shape[0]:,} × {shape[1]:,} with {entries:,} entries. The limit "
-            f"is {MOST_STRATEGIES:,} strategies for a player, and {MOST_ENTRIES:,} entries"
+            f"{path} has a matrix of {shape[0]:,} × {shape[1]:,} with {entries:,} entries. The "
+            f"limit is {MOST_STRATEGIES:,} strategies a player, and {MOST_ENTRIES:,} entries"
         )

@@ -7,14 +7,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from torch_vi.cli.payoffs.cells import Row
-from torch_vi.cli.payoffs.numbers import is_missing, is_name, is_number
+from torch_vi.cli.payoffs.numbers import is_name, is_number
 
 _CORNER = re.compile(
-    r"id|index|no\.?|nr\.?|#|rows?|names?|labels?|strateg(y|ies)|actions?|unnamed: 0|.*[a-z] ?[/\\].*",
+    r"id|index|n[or]\.?|#|rows?|names?|labels?|strateg(y|ies)|actions?|unnamed: 0|.*\w ?[/\\].*",
     re.IGNORECASE,
 )
-"""What people write above a column of row names."""
-_SAY_WHICH = "Say which with --names none, rows, columns or both"
+_SAY_WHICH = "Say which have names with --names none, rows, columns or both"
 
 
 class Layout(NamedTuple):
@@ -30,57 +29,67 @@ class Layout(NamedTuple):
 
 def find_layout(path: Path, rows: Sequence[Row], names: str | None) -> Layout:
     """From the table's first rows. `names` is what the user has said about them."""
-    numeric = [row for row in rows if any(map(is_number, row.cells))]
-    if not numeric:
+    if not any(is_number(cell) for row in rows for cell in row.cells):
         raise ValueError(
             f"{path} has no numbers" + (f" up to line {rows[-1].line}" if rows else "")
         )
-    left = min(next(i for i, cell in enumerate(row.cells) if cell) for row in numeric)
-    width = statistics.mode(len(row.cells) for row in reversed(numeric))
-    full = [row for row in rows if len(row.cells) == width and row.line >= _heading(rows, numeric)]
-    while width > left + 1 and not any(row.cells[width - 1] for row in full):
-        width -= 1  # each line ends with a delimiter
-    table = [Row(row.line, _trimmed(row.cells, width)[left:]) for row in rows]
+    span = _span(rows)
+    table = [Row(line, _within(span, cells)) for line, cells in rows]
+    width = span.stop - span.start
 
-    start = _first_row(table, width - left)
+    start = _first_row(table, width)
     titles, header, body = table[:start], None, table[start:]
-    if titles and _is_heading(titles[-1].cells, width - left):
+    if titles and _is_heading(titles[-1].cells, width):
         header = titles.pop()
     elif names in ("columns", "both") or (names is None and _is_numbered_heading(path, body)):
         header, *body = body
-    if not body:
-        raise ValueError(f"{path} has names, but no payoffs")
-
     has_row_names = names in ("rows", "both") if names else _has_row_names(path, header, body)
-    count = width - left - has_row_names
-    if not count:
+    count = width - has_row_names
+    if not body or not count:
         raise ValueError(f"{path} has names, but no payoffs")
     column_names = header.cells[-count:] if header and len(header.cells) >= count else None
-    lines = [row.line for row in titles]
-    return Layout(body[0].line, slice(left, width), has_row_names, column_names, lines)
+    return Layout(body[0].line, span, has_row_names, column_names, [row.line for row in titles])
 
 
-def _heading(rows: Sequence[Row], numeric: Sequence[Row]) -> int:
-    """The line before the first with a number. A name there keeps an empty column from passing."""
-    return max((row.line for row in rows if row.line < numeric[0].line), default=0)
+def _span(rows: Sequence[Row]) -> slice:
+    """A table may be set off from the left, and each of its lines may end with a delimiter."""
+    numeric = [row for row in rows if any(map(is_number, row.cells))]
+    left = min(next(i for i, cell in enumerate(row.cells) if cell) for row in numeric)
+    may_be_title = len(numeric) > 1 and is_name(numeric[0].cells[left])
+    right = statistics.mode(len(row.cells) for row in numeric[may_be_title:])
+    # A name above an empty column shows that its payoffs are missing.
+    named = [row for row in rows if row.line < numeric[0].line][-1:]
+    full = [row.cells for row in (*named, *numeric) if len(row.cells) == right]
+    while right > left + 1 and not any(cells[right - 1] for cells in full):
+        right -= 1
+    return slice(left, right)
 
 
-def _trimmed(cells: list[str], width: int) -> list[str]:
-    return cells if any(cells[width:]) else cells[:width]
+def _within(span: slice, cells: list[str]) -> list[str]:
+    """A row with something outside the span is a title or a mistake, and stays whole."""
+    return cells if any(cells[: span.start]) or any(cells[span.stop :]) else cells[span]
 
 
 def _first_row(table: Sequence[Row], width: int) -> int:
     """The position of the first row that is, or is meant to be, one of payoffs."""
-    are_named = all(is_name(row.cells[0]) for row in table[-2:] if row.cells)
+    last = next(row for row in reversed(table) if any(map(is_number, row.cells)))
+    are_named = is_name(last.cells[0])
     for index, (_, cells) in enumerate(table):
         values = [cell for cell in cells if cell]
-        if not any(map(is_number, values)) and (
-            any(map(is_name, values[are_named:])) or len(values) <= are_named
-        ):
-            continue  # words alone: a title or the names
-        if not cells[0] and any(map(is_name, values)):
+        if not any(map(is_number, values)):
+            lacks_payoffs = (
+                are_named
+                and len(values) == 1
+                and index
+                and _is_heading(table[index - 1].cells, width)
+            )
+            if not lacks_payoffs and (
+                len(values) <= are_named or any(map(is_name, values[are_named:]))
+            ):
+                continue  # a title or the names, and not a row of NaN
+        elif not cells[0] and any(map(is_name, values)):
             continue  # names of which some are numbers
-        if is_name(values[0]) and len(values) != width:
+        elif is_name(values[0]) and len(values) != width:
             later = (row.cells for row in table[index + 1 : index + 4])
             if not are_named or any(_is_heading(row, width) for row in later):
                 continue  # a title with a number in it
@@ -90,8 +99,9 @@ def _first_row(table: Sequence[Row], width: int) -> int:
 
 def _is_heading(cells: list[str], width: int) -> bool:
     """Whether a row names the columns, with or without a cell above the rows' names."""
-    has_words = any(map(is_name, cells[1:] or cells)) and all(cells[1:])
-    return has_words and len(cells) in (width, width - 1) and (width == 1 or len(cells) > 1)
+    if len(cells) not in (width, width - 1) or len(cells) < min(2, width):
+        return False
+    return all(cells[1:]) and any(map(is_name, cells[1:] or cells))
 
 
 def _is_numbered_heading(path: Path, body: Sequence[Row]) -> bool:
@@ -100,66 +110,59 @@ def _is_numbered_heading(path: Path, body: Sequence[Row]) -> bool:
     if not rest or not labels:
         return False
     firsts = [row.cells[0] for row in rest]
-    are_named = all(map(is_name, firsts))
-    if _CORNER.fullmatch(corner) and (
-        _counts(labels) or not are_named or (len(corner) > 1 and _ascend(labels))
-    ):
+    are_named = not any(map(is_number, firsts)) and any(map(is_name, (corner, *firsts)))
+    is_corner = _is_corner(corner, firsts)
+    if are_named and (not corner or (is_corner and _counts(labels))):
         return True
-    if not corner and are_named:
-        return True
-    if not is_number(corner) and not are_named:
-        if _counts(labels) and _counts(firsts):
+    if not are_named and not is_number(corner):
+        if is_corner or (_counts(labels) and _counts(firsts)):
             return True
-        raise ValueError(
-            f"{path}, line {line}: the first cell is {repr(corner) if corner else 'empty'}. It may "
-            f"be a missing payoff, or the corner between names that are numbers. {_SAY_WHICH}"
-        )
+        if not any(map(is_name, firsts)):
+            raise ValueError(
+                f"{path}, line {line}: the first cell is {repr(corner) if corner else 'empty'}, "
+                f"and no finite number. If it is the corner between names that are numbers, give "
+                "--names both"
+            )
     numbered = labels if are_named else [corner, *labels]
-    if len(numbered) > 2 and _counts(numbered) and _are_decimals(rest):
-        raise ValueError(
-            f"{path}, line {line} may be payoffs, or the columns' numbers. {_SAY_WHICH}"
-        )
+    if is_corner or (len(numbered) > 2 and _counts(numbered) and _are_decimals(rest)):
+        raise ValueError(f"{path}, line {line} may be payoffs, or column numbers. {_SAY_WHICH}")
     return False
 
 
 def _has_row_names(path: Path, header: Row | None, body: Sequence[Row]) -> bool:
-    firsts, width = [row.cells[0] for row in body], len(body[0].cells)
-    if width == 1:
+    firsts = [row.cells[0] for row in body]
+    if not body or len(body[0].cells) == 1:
         return False
-    if header and (
-        len(header.cells) < width or not header.cells[0] or _CORNER.fullmatch(header.cells[0])
-    ):
-        return (
-            len(header.cells) == width
-            or not all(map(is_number, firsts))
-            or _row_numbers(path, header, firsts)
-        )
-    if not any(map(is_number, firsts)):
-        return not all(map(is_missing, firsts)) and any(map(is_name, firsts))
+    if not any(map(is_number, firsts)) and any(map(is_name, firsts)):
+        return True
+    if header is not None:
+        corner, *others = header.cells
+        if len(header.cells) < len(body[0].cells):
+            if len(firsts) > 1 and _counts(firsts):  # as R writes it
+                return True
+            raise ValueError(
+                f"{path}, line {header.line} has one cell less than the rows. It may be a title, "
+                f"or the first column may be names. {_SAY_WHICH}"
+            )
+        if not corner or _is_corner(corner, others) or all(map(is_number, others)):
+            return True
     if len(firsts) > 2 and _counts(firsts) and _are_decimals(body):
-        raise ValueError(
-            f"{path}: the first column may be payoffs, or the rows' numbers. {_SAY_WHICH}"
-        )
+        raise ValueError(f"{path}: the first column may be payoffs, or row numbers. {_SAY_WHICH}")
     return 2 * sum(map(is_name, firsts)) > len(firsts)
 
 
-def _row_numbers(path: Path, header: Row, firsts: list[str]) -> bool:
-    """Under a heading that is one name short, as R writes it, a count is the rows' names."""
-    if len(firsts) > 1 and _counts(firsts):
-        return True
-    raise ValueError(
-        f"{path}, line {header.line} has one cell less than the rows. It may be a title, or the "
-        f"first column may be names. {_SAY_WHICH}"
+def _is_corner(cell: str, neighbours: Sequence[str]) -> bool:
+    """Whether the cell is what people write above row names, and not just one more name."""
+    return (
+        is_name(cell)
+        and bool(_CORNER.fullmatch(cell))
+        and not any(map(_CORNER.fullmatch, neighbours))
     )
 
 
 def _counts(cells: Sequence[str]) -> bool:
     """Whether the cells are 0, 1, 2, … or 1, 2, 3, …"""
     return any(list(cells) == [str(i + first) for i in range(len(cells))] for first in (0, 1))
-
-
-def _ascend(cells: Sequence[str]) -> bool:
-    return all(map(str.isdecimal, cells)) and sorted(set(cells), key=int) == list(cells)
 
 
 def _are_decimals(rows: Sequence[Row]) -> bool:

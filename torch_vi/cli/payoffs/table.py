@@ -62,8 +62,8 @@ def _body(path: Path, rows: Iterator[Row], layout: Layout, passed: list[int]) ->
             raise ValueError(f"{path}, line {remark.line}: a line of text interrupts the payoffs")
         elif len(row) < span.stop or any(row[: span.start]) or any(row[span.stop :]):
             raise ValueError(
-                f"{path}, line {line} has {len(row)} cell{'s' * (len(row) > 1)}, but the other rows "
-                f"have {span.stop}"
+                f"{path}, line {line} has {len(row)} cell{'s' * (len(row) > 1)}, but the "
+                f"other rows have {span.stop}"
             )
         else:
             yield Row(line, row[span])

@@ -1,0 +1,7 @@
+# For examples/games/traffic_assignment.py
+seed: 0
+arcs: 1000
+demands: [1, 1, 1, 1, 1]
+lipschitz: 70.0  # before the diagonal is added
+monotonicity: 0.134
+iterations: 3000

@@ -1,0 +1,59 @@
+"""An affine problem on the Lorentz cone: Table 1 of Chen, Lan and Ouyang.
+
+AMP runs N iterations and extragradient 2N. Each gives a point w and a perturbation v, and g̃ is
+w's gap once v is subtracted from F. B is standard normal, which gives the paper's L.
+"""
+
+import torch
+from experiment import configure, print_table
+from torch import Tensor
+
+import torch_vi as vi
+
+config = configure(__doc__)
+n = config.size
+B, C, b = torch.randn(n // 2, n), torch.rand(n, n), torch.rand(n)
+S, K = B.T @ B, C - C.T
+
+
+def new_game() -> vi.games.Affine:
+    return vi.games.Affine(S + K, b, constraint=vi.LorentzCone())
+
+
+def perturbed_gap(w: Tensor, v: Tensor) -> float:
+    """The largest G(w) − G(u) + ⟨Ku − v, w − u⟩ over the cone, by solving for that u."""
+    inner = vi.games.Affine(S, b - w @ K - v, constraint=vi.LorentzCone(), z0=w)
+    (u,) = vi.solve(inner, tol=1e-6, max_calls=20_000).solution
+    return float((w - u) @ (S @ (w + u) / 2 + b + K @ u - v))
+
+
+def accelerated(iterations: int) -> list[object]:
+    game = new_game()
+    opt = vi.AMP(game.param_groups(), smoothness=L, lipschitz=M, horizon=iterations)
+    split = game.split()
+    for _ in range(iterations):
+        opt.step(split.monotone, smooth=split.smooth)
+    certificate = opt.certificate()
+    gap = perturbed_gap(game.z.detach(), *certificate.perturbation)
+    return ["AMP", iterations, gap, certificate.norm, certificate.epsilon, game.residual()]
+
+
+def extragradient(iterations: int) -> list[object]:
+    game = new_game()
+    step = 1 / (2**0.5 * game.lipschitz)
+    opt = vi.ExtraGradient(game.param_groups(), lr=step, output="average")
+    for _ in range(iterations):
+        opt.step(game)
+    v, last_residual = -game.z.detach() / (iterations * step), game.residual()
+    with opt.output():
+        gap = perturbed_gap(game.z.detach().clone(), v)
+    return ["extragradient", iterations, gap, float(v.norm()), "", last_residual]
+
+
+constants = new_game().split()
+L, M = constants.smoothness, constants.lipschitz
+print(f"n = {n - 1}, L = {L:.1f}, M = {M:.1f}\n")
+print_table(
+    ["method", "iterations", "g̃", "‖v‖", "proven bound on g̃", "last iterate's residual"],
+    (row for N in config.iterations for row in (accelerated(N), extragradient(2 * N))),
+)

@@ -1,0 +1,97 @@
+"""With no option changed, against a linear program."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import sparse
+
+import torch_vi as vi
+from tests.games.test_matrix import value_by_linear_program
+
+rng = np.random.default_rng(0)
+UNIFORM = rng.uniform(-1, 1, (30, 40))
+GAMES = {
+    "dense": UNIFORM,
+    "tall": rng.normal(size=(200, 6)),
+    "one row": UNIFORM[:1],
+    "one column": UNIFORM[:, :1],
+    "one entry": UNIFORM[:1, :1],
+    "constant": np.full((4, 5), 7.0),
+    "zero": np.zeros((3, 2)),
+    "additive": UNIFORM[:, :1] + UNIFORM[:1],
+    "rank 3": UNIFORM[:, :3] @ UNIFORM[:3],
+    "repeated strategies": np.tile(UNIFORM[:5, :7], (4, 3)),
+    "integers with ties": rng.integers(0, 3, (20, 30)),
+    "booleans": UNIFORM > 0.8,
+    "a pure saddle point": np.tril(np.ones((20, 20))),
+    "rows of all scales": UNIFORM * np.logspace(-2, 2, 30)[:, None],
+    "a steep diagonal": np.diag(np.logspace(0, 3, 20)),
+    "forbidden moves": np.where(UNIFORM > 0.95, 1e4, UNIFORM),
+    "reversed view": UNIFORM[::-1],
+}
+
+
+def exact_gap(A, result):
+    x, y = (strategy.numpy().astype(np.longdouble) for strategy in result.solution)
+    for strategy in (x, y):
+        assert strategy.min() >= 0
+        assert abs(strategy.sum() - 1) < 1e-13
+    A = A.astype(np.longdouble) - np.median(A.astype(float))
+    return (x @ A).max() - (A @ y).min()
+
+
+@pytest.mark.parametrize("name", GAMES)
+def test_it_solves(name):
+    game = vi.games.MatrixGame(A := GAMES[name])
+    result = vi.solve(game)
+    assert result.status == "converged"
+    assert result.gap == game.gap() == pytest.approx(exact_gap(A, result), abs=1e-11)
+    assert result.gap <= 1e-6
+    assert game.value() == pytest.approx(value_by_linear_program(A.astype(float)), abs=1e-6)
+    assert torch.equal(result.solution[0], game.x)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(
+    ("scale", "shift"), [(1e-6, 0), (1e6, 0), (1, 1e4), (1, -1e9), (1e-200, 0)]
+)
+def test_scale_and_shift_do_not_matter(scale, shift, dtype):
+    A, tol = (scale * UNIFORM + shift).astype(dtype), min(1e-6, 1e-6 * scale)
+    game = vi.games.MatrixGame(A)
+    assert (result := vi.solve(game, tol=tol)).status == "converged"
+    assert exact_gap(A, result) <= 1.01 * tol
+    expected = value_by_linear_program((A.astype(float) - shift) / scale)
+    assert (game.value() - shift) / scale == pytest.approx(expected, abs=1.2e-6)
+
+
+@pytest.mark.parametrize(
+    "convert",
+    [sparse.csr_array, sparse.lil_matrix, lambda A: torch.tensor(A).float().to_sparse()],
+)
+def test_a_sparse_game_is_the_dense_one(convert):
+    A = np.round(8 * UNIFORM) * (abs(UNIFORM) > 0.7)
+    game, dense = vi.games.MatrixGame(convert(A)), vi.games.MatrixGame(A)
+    assert game().item() == pytest.approx(dense().item())
+    assert game.gap() == pytest.approx(dense.gap())
+    assert dense.lipschitz <= game.lipschitz <= 4 * dense.lipschitz
+    assert exact_gap(A, vi.solve(game)) <= 1e-6
+
+
+def test_a_sparse_game_is_never_made_dense():
+    size = 200_000
+    cycle = sparse.eye_array(size) * np.where(np.arange(size) % 2, 1.0, 2.0)
+    game = vi.games.MatrixGame(sparse.coo_array(cycle))
+    assert vi.solve(game, tol=1e-9, max_calls=300).gap < 1e-7
+
+
+def test_many_small_games():
+    for seed in range(60):
+        rng = np.random.default_rng(seed)
+        A = rng.integers(-3, 4, rng.integers(1, 7, 2)) * 10.0 ** rng.integers(-1, 3)
+        result = vi.solve(vi.games.MatrixGame(A), tol=1e-8, max_calls=5000)
+        assert exact_gap(A, result) <= 1.01e-8, seed
+
+
+def test_the_number_of_calls_does_not_slip():
+    A = np.random.default_rng(0).uniform(-1, 1, (300, 300))
+    assert vi.solve(vi.games.MatrixGame(A)).operator_calls < 2000
