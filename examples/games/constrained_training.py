@@ -1,7 +1,7 @@
 """Training under a constraint, by its Lagrangian.
 
 On the Wisconsin breast cancer data of Wolberg, Street and Mangasarian, which ships with
-scikit-learn: minimize the loss on benign cases while the loss on malignant ones stays below a limit.
+scikit-learn: minimize the loss on benign cases while that on malignant ones stays below a limit.
 """
 
 import torch

@@ -27,15 +27,20 @@ def perturbed_gap(w: Tensor, v: Tensor) -> float:
     return float((w - u) @ (S @ (w + u) / 2 + b + K @ u - v))
 
 
-def accelerated(iterations: int) -> list[object]:
+def accelerated(iterations: int, horizon: int | None = None) -> list[object]:
+    """The paper's table has no horizon. With one, steps are shorter and the bound is proven."""
     game = new_game()
-    opt = vi.AMP(game.param_groups(), smoothness=L, lipschitz=M, horizon=iterations)
+    opt = vi.AMP(game.param_groups(), smoothness=L, lipschitz=M, horizon=horizon)
     split = game.split()
     for _ in range(iterations):
         opt.step(split.monotone, smooth=split.smooth)
-    certificate = opt.certificate()
-    gap = perturbed_gap(game.z.detach(), *certificate.perturbation)
-    return ["AMP", iterations, gap, certificate.norm, certificate.epsilon, game.residual()]
+    if horizon:
+        (v,), _, bound, _ = opt.certificate()
+    else:  # α(r₁ − r)/γ, for the start r₁ = 0
+        share, step = 2 / (iterations + 1), iterations / (2 * (L + M * iterations))
+        v, bound = -share / step * opt.state[game.z]["centre"], ""
+    name, gap = "AMP with a horizon" if horizon else "AMP", perturbed_gap(game.z.detach(), v)
+    return [name, iterations, gap, float(v.norm()), bound, game.residual()]
 
 
 def extragradient(iterations: int) -> list[object]:
@@ -55,5 +60,5 @@ L, M = constants.smoothness, constants.lipschitz
 print(f"n = {n - 1}, L = {L:.1f}, M = {M:.1f}\n")
 print_table(
     ["method", "iterations", "g̃", "‖v‖", "proven bound on g̃", "last iterate's residual"],
-    (row for N in config.iterations for row in (accelerated(N), extragradient(2 * N))),
+    (row for N in config.iterations for row in (accelerated(N), accelerated(N, N), extragradient(2 * N))),
 )
