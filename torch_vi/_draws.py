@@ -9,11 +9,18 @@ from typing import Any
 
 import torch
 
+from torch_vi._distributed import is_distributed
+
+
+def default_seed() -> int:
+    """The last one given to `torch.manual_seed`. Processes must agree, and often seed by rank."""
+    return 0 if is_distributed() else torch.initial_seed()
+
 
 def seed_from(generator: Any) -> int:
-    """One draw from `generator`. Without one, the last seed given to `torch.manual_seed`."""
+    """One draw from `generator`, if there is one."""
     if generator is None:
-        return torch.initial_seed()
+        return default_seed()
     if not isinstance(generator, torch.Generator):
         raise TypeError(
             f"generator must be a torch.Generator, such as torch.Generator().manual_seed(0), "

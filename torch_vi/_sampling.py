@@ -33,7 +33,6 @@ class Call:
                 parameter.grad = None
 
     def run(self, function: Callable[[], Any]) -> Any:
-        torch.clear_autocast_cache()  # it would serve casts of the parameters' earlier values
         token = current_call.set(self)
         try:
             with torch.enable_grad(), self.sample.held() if self.sample else nullcontext():

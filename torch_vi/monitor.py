@@ -3,9 +3,10 @@
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import TYPE_CHECKING, Any, Self, TypeAlias, Union
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, Union, cast
 
 from torch_vi import _checks
+from torch_vi._distributed import is_first_process
 from torch_vi.constraints import Simplex
 from torch_vi.games import Game
 from torch_vi.optim import Method
@@ -22,6 +23,8 @@ LogDir: TypeAlias = Union[str, os.PathLike[str], "SummaryWriter"]
 
 class Monitor:
     """Writes `vi/residual`, `vi/operator_calls` and, if the game has one, `vi/gap`.
+
+    On several processes, build it on each: all measure, and rank 0 writes.
 
     The step axis counts iterations. Watching a run never changes it, so the monitor does not call
     a user's closure or function:
@@ -171,9 +174,17 @@ def _check_game(game: Any, opt: Method) -> None:
         )
 
 
+class _Mute:
+    def __getattr__(self, name: str) -> Any:
+        return lambda *arguments, **keywords: None
+
+
 @contextmanager
 def open_writer(log_dir: Any) -> Iterator["SummaryWriter"]:
-    """A new writer for a folder, or the user's own, which stays open."""
+    """A new writer for a folder, or the user's own, which stays open. Only rank 0 writes."""
+    if not is_first_process():
+        yield cast("SummaryWriter", _Mute())
+        return
     if hasattr(log_dir, "add_scalar"):
         try:
             yield log_dir

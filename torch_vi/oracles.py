@@ -8,7 +8,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
+from torch_vi._distributed import is_distributed, is_fully_sharded
 from torch_vi._sampling import current_call, modules_of
+from torch_vi.tensors.sharded import is_sharded
 
 __all__ = ["MinibatchOracle", "backward"]
 
@@ -37,6 +39,12 @@ def backward(*losses: tuple[Tensor, Player]) -> None:
     jobs = []
     for number, (loss, player) in enumerate(losses, start=1):
         parameters = parameters_of(player)
+        if any(map(is_sharded, parameters)) or _has_sharded_part(player):
+            raise RuntimeError(
+                "under FSDP2, a backward pass for one player alone leaves no gradient. Use one "
+                "loss with maximize=True, or for each player its own forward and backward pass, "
+                "with the other player's requires_grad_(False)"
+            )
         if not parameters:
             raise ValueError(f"player {number} has no parameters. Is it a used-up iterator?")
         if trained := [parameter for parameter in parameters if parameter.requires_grad]:
@@ -183,6 +191,13 @@ def parameters_of(player: Player) -> list[Tensor]:
     if isinstance(player, str) or not isinstance(player, Iterable):
         raise TypeError(f"a player is a module, a tensor, or several of these, not {player!r}")
     return list(dict.fromkeys(tensor for member in player for tensor in parameters_of(member)))
+
+
+def _has_sharded_part(player: Player) -> bool:
+    """Between its forward and backward pass, such a module shows whole parameters."""
+    if not is_distributed() or not isinstance(player, nn.Module):
+        return False
+    return any(map(is_fully_sharded, player.modules()))
 
 
 def _is_loss_and_player(pair: Any) -> bool:

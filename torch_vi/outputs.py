@@ -9,8 +9,6 @@ from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-import torch
-
 from torch_vi import _checks, _draws
 from torch_vi._storable import Storable
 
@@ -128,7 +126,7 @@ class RandomIterate(Output, kind="random-iterate"):
     """
 
     _: KW_ONLY
-    seed: int = field(default_factory=torch.initial_seed)
+    seed: int = field(default_factory=_draws.default_seed)
 
     def __post_init__(self) -> None:
         self._check(seed=partial(_checks.count, minimum=0))

@@ -60,5 +60,9 @@ L, M = constants.smoothness, constants.lipschitz
 print(f"n = {n - 1}, L = {L:.1f}, M = {M:.1f}\n")
 print_table(
     ["method", "iterations", "g̃", "‖v‖", "proven bound on g̃", "last iterate's residual"],
-    (row for N in config.iterations for row in (accelerated(N), accelerated(N, N), extragradient(2 * N))),
+    (
+        row
+        for N in config.iterations
+        for row in (accelerated(N), accelerated(N, N), extragradient(2 * N))
+    ),
 )

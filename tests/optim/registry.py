@@ -25,10 +25,12 @@ def build(name, params, **options):
 
 
 def build_or_skip(name, params, **options):
+    if "base" in options and name in ("extra-sgd", "extra-adam", "optimistic-adam"):
+        pytest.skip("a preset has its base")
     try:
         return build(name, params, **options)
     except ValueError as error:
-        if "cannot take" not in str(error):
+        if "cannot take" not in str(error) and "Give this group base='sgd'" not in str(error):
             raise
         pytest.skip(str(error))
 

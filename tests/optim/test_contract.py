@@ -24,16 +24,15 @@ VARIANTS = {
     "average": {"output": "average", "weight_decay": 0.1},
     "lookahead": {"output": vi.outputs.EMA(0.9), "lookahead": vi.Lookahead(every=3)},
     "adam": {"output": vi.outputs.RandomIterate(seed=3), "base": "adam", "amsgrad": True},
+    "class": {"base": torch.optim.SGD, "base_kwargs": {"momentum": 0.3}, "weight_decay": 0.1},
     "policy": {"output": vi.outputs.Best(), "policy": vi.policies.InverseSqrt(1.0)},
 }
 every_variant = pytest.mark.parametrize("variant", VARIANTS.values(), ids=VARIANTS)
 
 
 def start(name, variant=(), sets="box and ball", **options):
-    problem, variant = Problem(sets, **options), dict(variant)
-    if name.endswith("-adam"):
-        variant.pop("base", None)
-    return problem, build_or_skip(name, problem.groups(), **variant)
+    problem = Problem(sets, **options)
+    return problem, build_or_skip(name, problem.groups(), **dict(variant))
 
 
 def run(opt, closure, iterations):
@@ -208,8 +207,7 @@ def test_frozen_and_unused_parameters_stay_put(name, variant):
     groups = [
         {**g, "params": [*g["params"], p]} for g, p in zip(problem.groups(), idle, strict=True)
     ]
-    options = {k: v for k, v in variant.items() if not (name.endswith("-adam") and k == "base")}
-    opt = build(name, groups, **options)
+    opt = build(name, groups, **variant)
     run(opt, problem, 8)
     with opt.output():
         assert all((p == 3).all() for p in idle)

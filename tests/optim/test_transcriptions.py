@@ -26,6 +26,7 @@ PLAIN = [
     (vi.ExtraGradient, reference.extragradient, LR),
     (vi.ExtraGradient, reference.extragradient, {**LR, "extrapolation_lr": 0.1}),
     (vi.DoubleStepSEG, partial(reference.extragradient, extrapolation_lr=0.3), LR),
+    (vi.ExtraSGD, reference.extragradient, LR),
     (vi.SameSampleSEG, reference.same_sample, LR),
     (vi.AdaptiveExtraGradient, reference.khobotov, {"lr": 4.0}),
     (vi.ProximalPoint, reference.proximal_point, {**LR, "tolerance": 1e-12}),

@@ -95,3 +95,8 @@ def test_many_small_games():
 def test_the_number_of_calls_does_not_slip():
     A = np.random.default_rng(0).uniform(-1, 1, (300, 300))
     assert vi.solve(vi.games.MatrixGame(A)).operator_calls < 2000
+
+
+def test_strategies_that_sit_an_epoch_out_come_back_when_they_are_needed():
+    A = np.random.default_rng(1).normal(size=(100, 2000)) + np.linspace(0, 1, 100)[:, None]
+    assert exact_gap(A, vi.solve(vi.games.MatrixGame(A), tol=1e-9, max_calls=10_000)) <= 1.01e-9

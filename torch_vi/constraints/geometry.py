@@ -1,11 +1,13 @@
 """Geometries: the mirror map in which a step is taken, and the norms that go with it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from torch_vi.tensors import Part, at_least_single, widest
+from torch_vi.tensors.sharded import Shard
 
 
 class Geometry:
@@ -58,6 +60,24 @@ class Entropy(Geometry):
 
     def dual_norm(self, field: Tensor) -> float:
         return float(_euclidean_norm(field.abs().amax(-1)) * self.total**0.5)
+
+
+@dataclass(frozen=True)
+class ShardedEntropy(Entropy):
+    """For a group in which some rows are split among processes. No shard may shift by itself."""
+
+    split: Mapping[int, Shard]
+
+    def shift_(self, images: list[Tensor], directions: list[Tensor], factor: float) -> None:
+        Geometry.shift_(self, images, directions, factor)
+
+    def lower_(self, points: Part, images: Part) -> None:
+        super().lower_(points, {i: image for i, image in images.items() if i not in self.split})
+        for i in sorted(self.split.keys() & images.keys()):
+            whole = self.split[i].gather(images[i])
+            result = {i: torch.empty_like(whole, dtype=points[i].dtype)}
+            super().lower_(result, {i: whole})
+            points[i].copy_(self.split[i].cut(result[i]))
 
 
 EUCLIDEAN = Geometry()

@@ -10,7 +10,7 @@ from torch_vi import _checks
 from torch_vi.constraints.base import Constraint, Penalty
 from torch_vi.constraints.geometry import EUCLIDEAN
 from torch_vi.constraints.penalties import L1
-from torch_vi.constraints.sets import Ball, Simplex
+from torch_vi.constraints.sets import Ball, Box, LorentzCone, NonNegative, Simplex
 from torch_vi.tensors import widest
 
 
@@ -45,6 +45,16 @@ class Prox:
     @property
     def needs_metric(self) -> bool:
         return self.penalty is not None or not (self.constraint and self.constraint.separable)
+
+    def acts_by_rows(self, *, are_split: bool) -> bool:
+        """Whether the prox of some rows of a tensor, or of parts of rows, needs no others."""
+        constraint = self.constraint
+        if self.penalty is not None and type(self.penalty) is not L1:
+            return False
+        if type(constraint) is Box:
+            return not any(isinstance(bound, Tensor) for bound in constraint._bounds)
+        by_rows = type(constraint) in (Simplex, LorentzCone) and not are_split
+        return by_rows or constraint is None or type(constraint) is NonNegative
 
     def __call__(self, point: Tensor, step: float, metric: Tensor | None = None) -> Tensor:
         result = point

@@ -13,6 +13,7 @@ from torch_vi import _checks
 from torch_vi.constraints.base import Constraint
 from torch_vi.constraints.geometry import EUCLIDEAN, Entropy, Geometry
 from torch_vi.tensors import at_least_single, widest
+from torch_vi.tensors.sharded import local
 
 # Enough for full precision in `Ball.project_scaled` with a metric that spans 16 decades.
 _NEWTON_STEPS = 24
@@ -161,7 +162,7 @@ class Simplex(Constraint, kind="simplex"):
     def check(self, parameter: Tensor) -> None:
         _check_last_dimension(self, parameter)
         has_values = not (parameter.is_meta or is_fake(parameter))
-        if self.geometry == "entropy" and has_values and (parameter < 0).any():
+        if self.geometry == "entropy" and has_values and (local(parameter) < 0).any():
             raise ValueError(
                 "the entropy geometry takes logarithms, but the parameter has a negative entry. "
                 "Start on the simplex, for example at its centre"

@@ -25,6 +25,7 @@ class Payoffs:
 
     def __init__(self, matrix: Tensor) -> None:
         self.matrix = matrix
+        self._rows = max(1, _BLOCK // matrix.shape[1])  # of one block
 
     @staticmethod
     def of(value: Any) -> "Payoffs":
@@ -46,9 +47,8 @@ class Payoffs:
 
     def exact_products(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """By and Bᵀx for B = A − shift, in the precision of x and y."""
-        rows = max(1, _BLOCK // len(y))
         row_losses, column_gains = [], torch.zeros_like(y)
-        for block, weights in zip(self.matrix.split(rows), x.split(rows), strict=True):
+        for block, weights in zip(self.matrix.split(self._rows), x.split(self._rows), strict=True):
             block = block.to(y.dtype) - self.shift if self.shift else block.to(y.dtype)
             row_losses.append(block @ y)
             column_gains += weights @ block
@@ -69,20 +69,42 @@ class Payoffs:
     def normalized(self) -> "Payoffs":
         """(A − shift)/spread in float32."""
         result = torch.empty_like(self.matrix, dtype=torch.float32)
-        rows = max(1, _BLOCK // self.matrix.shape[1])
-        for block, out in zip(self.matrix.split(rows), result.split(rows), strict=True):
+        for block, out in zip(self.matrix.split(self._rows), result.split(self._rows), strict=True):
             out.copy_((block.to(widest(block)) - self.shift) / (self.spread or 1.0))
         return Payoffs(result)
 
     def squared(self) -> "Payoffs":
         """Each entry's square."""
-        return Payoffs(self.matrix.square())
+        return _Squares(self.matrix)
+
+    def restricted(self, rows: Tensor, columns: Tensor) -> "Payoffs | None":
+        """A copy of the rows and columns that these masks keep, if that would save much."""
+        if self.matrix.numel() < _BLOCK or rows.sum() * columns.sum() > 0.6 * self.matrix.numel():
+            return None
+        return Payoffs(self.matrix[rows.nonzero(), columns.nonzero().T])
 
     def spectral_norm(self) -> float:
         return float(torch.linalg.matrix_norm(self.matrix.to(widest(self.matrix)), 2))
 
     def largest_entry(self) -> float:
         return max(abs(float(end)) for end in self.matrix.aminmax())
+
+
+class _Squares(Payoffs):
+    """Products with the squares of a dense matrix, without the memory for them."""
+
+    def times(self, y: Tensor) -> Tensor:
+        narrow = y.to(self.matrix.dtype)
+        return torch.cat([block.square() @ narrow for block in self.matrix.split(self._rows)]).to(y)
+
+    def transposed_times(self, x: Tensor) -> Tensor:
+        pairs = zip(
+            x.to(self.matrix.dtype).split(self._rows), self.matrix.split(self._rows), strict=True
+        )
+        return sum(
+            (weights @ block.square() for weights, block in pairs),
+            x.new_zeros(self.matrix.shape[1]),
+        )
 
 
 class SparsePayoffs(Payoffs):
@@ -121,6 +143,9 @@ class SparsePayoffs(Payoffs):
 
     def squared(self) -> Payoffs:
         return self._mapped(torch.square)
+
+    def restricted(self, rows: Tensor, columns: Tensor) -> None:
+        return None
 
     def spectral_norm(self) -> float:
         """An upper bound: the smaller of the Frobenius norm and √(‖A‖₁‖A‖∞)."""

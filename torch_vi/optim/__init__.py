@@ -12,7 +12,13 @@ from torch_vi.optim.block import BlockMirrorProx, BlockOperatorExtrapolation
 from torch_vi.optim.certificate import Certificate
 from torch_vi.optim.descent_ascent import GradientDescentAscent
 from torch_vi.optim.dual_extrapolation import DualExtrapolation
-from torch_vi.optim.extragradient import DoubleStepSEG, ExtraAdam, ExtraGradient, SameSampleSEG
+from torch_vi.optim.extragradient import (
+    DoubleStepSEG,
+    ExtraAdam,
+    ExtraGradient,
+    ExtraSGD,
+    SameSampleSEG,
+)
 from torch_vi.optim.forward_backward import ForwardBackwardForward
 from torch_vi.optim.golden_ratio import GoldenRatio
 from torch_vi.optim.lookahead import Lookahead
@@ -40,6 +46,7 @@ __all__ = [
     "DualExtrapolation",
     "ExtraAdam",
     "ExtraGradient",
+    "ExtraSGD",
     "ForwardBackwardForward",
     "GoldenRatio",
     "GradientDescentAscent",
@@ -62,6 +69,7 @@ METHODS: dict[str, type[Method]] = {
     "extragradient": ExtraGradient,
     "same-sample-seg": SameSampleSEG,
     "double-step-seg": DoubleStepSEG,
+    "extra-sgd": ExtraSGD,
     "extra-adam": ExtraAdam,
     "adaptive-extragradient": AdaptiveExtraGradient,
     "anchored-extragradient": AnchoredExtraGradient,

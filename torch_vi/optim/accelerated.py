@@ -189,9 +189,9 @@ def _check_searchable(constant: str, settings: Mapping[str, Any], player: Player
     for rule in ("noise", "horizon"):
         if settings[rule] is not None:
             raise ValueError(f"the step rule for {rule} does not backtrack: give {constant}= too")
-    if player.base.scaled:
+    if player.base.transforms:
         raise ValueError(
-            f"backtracking cannot judge Adam's steps: give {constant}=, or use base='sgd'. Adam's "
+            f"backtracking cannot judge a base's steps: give {constant}=, or use base='sgd'. The "
             "step size is then lr·t/(2(smoothness + lipschitz·t))"
         )
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from torch_vi._distributed import LossAverager
 from torch_vi.optim import search
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.operator import Operator
@@ -129,17 +130,19 @@ class Backtracking:
         # Both forms below are the mean curvature of G along the shift, times the distance.
         shift.mul_(z.sign)  # fields have the sign of `.grad`
         slack = rounding.of_field(self._smooth_norm, self._initial.smoothness)
-        change = 2 * (value - self._value - self._smooth.dot(shift)) / distance
+        change = 2 * (value - self._value - z.dot(self._smooth, shift)) / distance
         blur = 2 * (rounding.margin * abs(self._value) + slack * rounding.size) / distance
         if abs(change - now.smoothness * distance) <= blur:
             # Near a solution the values differ by less than their rounding, and gradients do not.
-            change = (smooth - self._smooth).dot(shift) / distance
+            change = z.dot(smooth - self._smooth, shift) / distance
         if not rounding.is_too_steep(change, distance, now.smoothness, slack):
             return None
         return now._replace(smoothness=_doubled(now.smoothness, now, change / distance)), change
 
     def _evaluate_smooth(self) -> tuple[float, Vector]:
-        value, smooth = self._operator.smooth()
+        average = LossAverager()  # or the processes would not all take the same branch
+        with average.watching():
+            value, smooth = self._operator.smooth()
         if "smoothness" not in self._unknown:
             return math.nan, smooth
         if not isinstance(value, Tensor | float | int):
@@ -147,7 +150,7 @@ class Backtracking:
                 f"smooth must return G's value for the search to use, but returned {value!r}. "
                 "Return it, or give smoothness="
             )
-        return float(value), smooth
+        return average(value), smooth
 
 
 def _doubled(estimate: float, constants: Constants, seen: float) -> float:

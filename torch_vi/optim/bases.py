@@ -1,19 +1,30 @@
 """Bases: how a value of F becomes a direction to step along."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableMapping
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_vi import _checks
 from torch_vi.constraints.geometry import Geometry
+from torch_vi.constraints.prox import Prox
 from torch_vi.tensors.adam import adam_, denominator
 from torch_vi.tensors.tiles import tiles
 
 Group = dict[str, Any]
-State = dict[str, Any]
+State = MutableMapping[str, Any]
+
+
+class Batch(NamedTuple):
+    """One value of F for some parameters of a group. Each state has counted it already."""
+
+    field: list[Tensor]
+    points: list[Tensor]
+    states: list[State]
+    group: Group
+    geometry: Geometry
 
 
 class Plain:
@@ -26,46 +37,39 @@ class Plain:
     scaled: ClassVar[bool] = False
     """Whether the prox has to be taken in the base's `metric`."""
 
+    def decays(self, group: Group) -> bool:
+        """Whether it applies the group's weight decay itself."""
+        return False
+
     def slots(self, group: Group) -> tuple[str, ...]:
         """The names of the tensors that it keeps for each parameter."""
         return ()
 
-    def descend_(
-        self,
-        images: list[Tensor],
-        field: list[Tensor],
-        step: float,
-        geometry: Geometry,
-        states: list[State],
-        group: Group,
-    ) -> None:
-        """Subtract step·direction from each image."""
-        geometry.shift_(images, field, -step)
+    def further_state(self, parameter: Tensor, group: Group) -> dict[str, Any]:
+        """What else it keeps, in any shape."""
+        return {}
 
-    def direction_(
-        self, out: list[Tensor], field: list[Tensor], states: list[State], group: Group
-    ) -> None:
+    def check(self, prox: Prox) -> None:
+        """Raise `ValueError` if its steps, followed by this prox, would end at a wrong point."""
+
+    def descend_(self, images: list[Tensor], batch: Batch, step: float) -> None:
+        """Subtract step·direction from each image."""
+        batch.geometry.shift_(images, batch.field, -step)
+
+    def direction_(self, out: list[Tensor], batch: Batch) -> None:
         """Write the direction into `out`."""
-        torch._foreach_copy_(out, field)
+        torch._foreach_copy_(out, batch.field)
 
     def extrapolate_(
-        self,
-        images: list[Tensor],
-        field: list[Tensor],
-        previous: list[Tensor],
-        step: float,
-        weight: float,
-        geometry: Geometry,
-        states: list[State],
-        group: Group,
+        self, images: list[Tensor], batch: Batch, step: float, previous: list[Tensor], weight: float
     ) -> None:
         """Subtract step·[(1 + weight)·direction − weight·previous], and renew `previous`."""
         # The old direction is used up before the new one takes its place, so one vector serves.
         if step and weight:
-            geometry.shift_(images, previous, step * weight)
-        self.direction_(previous, field, states, group)
+            batch.geometry.shift_(images, previous, step * weight)
+        self.direction_(previous, batch)
         if step:
-            geometry.shift_(images, previous, -step * (1 + weight))
+            batch.geometry.shift_(images, previous, -step * (1 + weight))
 
     def metric(self, state: State, group: Group) -> Tensor | None:
         return None
@@ -101,39 +105,21 @@ class Adam(Plain):
     def slots(self, group: Group) -> tuple[str, ...]:
         return ("exp_avg", "exp_avg_sq", *(["max_exp_avg_sq"] if group["amsgrad"] else []))
 
-    def descend_(
-        self,
-        images: list[Tensor],
-        field: list[Tensor],
-        step: float,
-        geometry: Geometry,
-        states: list[State],
-        group: Group,
-    ) -> None:
-        adam_(images, field, states, lr=step, **self._settings(group))
+    def descend_(self, images: list[Tensor], batch: Batch, step: float) -> None:
+        adam_(images, batch.field, batch.states, lr=step, **self._settings(batch.group))
 
-    def direction_(
-        self, out: list[Tensor], field: list[Tensor], states: list[State], group: Group
-    ) -> None:
-        adam_(out, field, states, lr=None, **self._settings(group))
+    def direction_(self, out: list[Tensor], batch: Batch) -> None:
+        adam_(out, batch.field, batch.states, lr=None, **self._settings(batch.group))
 
     def extrapolate_(
-        self,
-        images: list[Tensor],
-        field: list[Tensor],
-        previous: list[Tensor],
-        step: float,
-        weight: float,
-        geometry: Geometry,
-        states: list[State],
-        group: Group,
+        self, images: list[Tensor], batch: Batch, step: float, previous: list[Tensor], weight: float
     ) -> None:
-        names = self.slots(group)
-        moments = ([state[name] for state in states] for name in names)
-        for positions, (z, f, u, *parts) in tiles(images, field, previous, *moments):
-            rows = zip((states[i]["step"] for i in positions), *parts, strict=True)
-            tile = [dict(zip(("step", *names), row, strict=True)) for row in rows]
-            super().extrapolate_(z, f, u, step, weight, geometry, tile, group)
+        names = self.slots(batch.group)
+        moments = ([state[name] for state in batch.states] for name in names)
+        for positions, (z, field, kept, *parts) in tiles(images, batch.field, previous, *moments):
+            rows = zip((batch.states[i]["step"] for i in positions), *parts, strict=True)
+            states: list[State] = [dict(zip(("step", *names), row, strict=True)) for row in rows]
+            super().extrapolate_(z, Batch(field, z, states, *batch[3:]), step, kept, weight)
 
     def metric(self, state: State, group: Group) -> Tensor:
         return denominator(state, group["betas"][1], group["eps"], group["amsgrad"])

@@ -34,7 +34,7 @@ def certify(z: Iterate, weights: PerGroup, *, is_proven: bool) -> Certificate:
     start, centre, point = z["start"], z["centre"], z.point
     perturbation = (start - centre).mul_(weights)
     # ‖start − a‖² − ‖centre − a‖², in a form that does not cancel
-    epsilon = perturbation.dot((start - point) + (centre - point)) / 2
+    epsilon = z.dot(perturbation, (start - point) + (centre - point)) / 2
     return Certificate(list(perturbation), z.norm(perturbation), max(epsilon, 0.0), not is_proven)
 
 

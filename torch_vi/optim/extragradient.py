@@ -1,13 +1,15 @@
 """Extragradient, or mirror-prox: look ahead, then step from the start with what was seen there."""
 
-from collections.abc import Sequence
-from typing import Unpack
+from collections.abc import Iterator, Sequence
+from typing import Any, Unpack
+
+import torch
 
 from torch_vi import _checks
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.method import ANCHOR, Method, Phase
 from torch_vi.optim.operator import Operator
-from torch_vi.optim.options import KernelOptions, Modules, Options, Params
+from torch_vi.optim.options import KernelOptions, Modules, Options, Params, SharedOptions
 from torch_vi.optim.player import Player
 from torch_vi.tensors import Vector
 
@@ -151,6 +153,37 @@ class DoubleStepSEG(ExtraGradient):
                 f"extrapolation_lr is {group['extrapolation_lr']}, but must be at least the update "
                 f"step {first_step}. Are the two swapped?"
             )
+
+
+class ExtraSGD(ExtraGradient):
+    """`ExtraGradient` with the arguments of `torch.optim.SGD`, as in Gidel's code and Cooper.
+
+    The momentum advances on both calls, and is one more stored vector.
+
+    >>> import torch
+    >>> ExtraSGD([torch.zeros(1, requires_grad=True)], lr=0.1, momentum=0.5).defaults["momentum"]
+    0.5
+    """
+
+    def __init__(
+        self,
+        params: Params,
+        lr: float | None = None,
+        momentum: float = 0.0,
+        dampening: float = 0.0,
+        weight_decay: float = 0.0,
+        nesterov: bool = False,
+        **options: Unpack[SharedOptions],
+    ) -> None:
+        groups: Any = list(params) if isinstance(params, Iterator) else params
+        arguments = {"momentum": momentum, "dampening": dampening, "nesterov": nesterov}
+        in_groups = isinstance(groups, list) and any(
+            isinstance(g, dict) and g.keys() & arguments for g in groups
+        )
+        base: Any = {}
+        if in_groups or any(arguments.values()):
+            base = {"base": torch.optim.SGD, "base_kwargs": arguments}
+        super().__init__(groups, lr, weight_decay=weight_decay, **base, **options)
 
 
 class ExtraAdam(ExtraGradient):

@@ -3,19 +3,19 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import islice
-from typing import Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torch_vi import _checks
+from torch_vi._distributed import drop_gathered_weights
 from torch_vi.constraints.geometry import EUCLIDEAN, Geometry
-from torch_vi.constraints.prox import joint_residual
-from torch_vi.optim.bases import Group, State
+from torch_vi.constraints.prox import Prox, joint_residual
+from torch_vi.optim.bases import Group
 from torch_vi.optim.player import Player
 from torch_vi.policies import Steps
-from torch_vi.tensors import Part, PerGroup, Scalar, Vector, each
-from torch_vi.tensors.memory import ORDINARY
+from torch_vi.tensors import Part, PerGroup, Scalar, Vector, each, widest
 
 _NO_POLICY = Steps(1.0)
 
@@ -35,7 +35,7 @@ class Iterate:
 
     __slots__ = ("lr", "players", "point", "steps")
 
-    def __init__(self, groups: Sequence[Group], state: Mapping[Tensor, State]) -> None:
+    def __init__(self, groups: Sequence[Group], state: Mapping[Tensor, Any]) -> None:
         self.players = [Player(index, group, state) for index, group in enumerate(groups)]
         self.point = Vector([player.point for player in self.players])
         self.lr = PerGroup([player.lr for player in self.players])
@@ -60,11 +60,20 @@ class Iterate:
         values = zip((player.group[name] for player in self.players), each(default), strict=False)
         return PerGroup([fallback if value is None else value for value, fallback in values])
 
+    def parameters(self) -> list[Tensor]:
+        """The user's own tensors, which have the `.grad`."""
+        return [parameter for player in self.players for parameter in player.parameters]
+
     def addresses(self) -> list[int]:
         """Where the parameters are in memory. Sharded and fake ones have no address to give."""
-        parameters = [p for player in self.players for p in player.group["params"]]
-        is_ordinary = ORDINARY.issuperset(map(type, parameters))
-        return list(map(Tensor.data_ptr, parameters)) if is_ordinary else []
+        is_ordinary = all(player.is_ordinary for player in self.players)
+        return list(map(Tensor.data_ptr, self.parameters())) if is_ordinary else []
+
+    def publish(self) -> None:
+        """Drop the copies of the parameters that others keep. Call it after a move."""
+        torch.clear_autocast_cache()
+        if any(player.shards for player in self.players):
+            drop_gathered_weights()
 
     def gradient(self) -> Vector:
         """What `.grad` holds now. The tensors are the user's: read them, and keep only copies."""
@@ -75,7 +84,7 @@ class Iterate:
         """Raise `FloatingPointError` at a NaN or infinite entry. It waits for the device."""
         for player, part in zip(self.players, gradient.parts, strict=True):
             for position, tensor in part.items():
-                if not tensor.isfinite().all():
+                if not player.whole(position, tensor).isfinite().all():
                     raise FloatingPointError(
                         f"the gradient of {player.name(position)} is NaN or infinite, so the step "
                         "was refused. The parameters are at the start of the iteration"
@@ -103,9 +112,12 @@ class Iterate:
 
     def frozen(self) -> Vector:
         """The parameters that neither have a gradient nor can get one."""
-        parts = (player.point.items() for player in self.players)
+
+        def is_frozen(parameter: Tensor) -> bool:
+            return not parameter.requires_grad and parameter.grad is None
+
         return Vector(
-            [{i: p for i, p in part if not p.requires_grad and p.grad is None} for part in parts]
+            [{i: t for i, t in p.point.items() if is_frozen(p.parameters[i])} for p in self.players]
         )
 
     def move(self, field: Vector, step: Scalar, *, origin: Vector | None = None) -> None:
@@ -123,13 +135,13 @@ class Iterate:
         for player, part in zip(self.players, support.parts, strict=True):
             if player.prox.constraint is not None and player.prox.geometry is EUCLIDEAN:
                 for i in part:
-                    player.point[i].copy_(player.prox.constraint.project(player.point[i]))
+                    player.apply_(Prox(player.prox.constraint, None), i, 0.0)
 
     def direction(self, field: Vector, *, out: Vector | None = None) -> Vector:
         """What each group's base makes of `field`: in `out`, or else in tensors only to be read."""
         parts = []
         for player, values in zip(self.players, field.parts, strict=True):
-            states = player.count(values)
+            batch = player.count(values)
             if out is None and not player.base.transforms:
                 parts.append(values)
                 continue
@@ -138,9 +150,7 @@ class Iterate:
             else:
                 parts.append({i: out.parts[player.index][i] for i in values})
             if values:
-                player.base.direction_(
-                    [*parts[-1].values()], [*values.values()], states, player.group
-                )
+                player.base.direction_([*parts[-1].values()], batch)
         return Vector(parts)
 
     def blend(self, other: Vector, share: float) -> None:
@@ -158,10 +168,19 @@ class Iterate:
     def dual_norm(self, field: Vector, weight: Scalar = 1.0) -> float:
         return self._joint_norm(field, weight, lambda geometry: geometry.dual_norm)
 
+    def dot(self, first: Vector, second: Vector) -> float:
+        """The inner product. It waits for the device."""
+        return sum(
+            float(player.whole(i, a[i].to(widest(a[i])) * b[i]).sum())
+            for player, a, b in zip(self.players, first.parts, second.parts, strict=True)
+            for i in a
+            if i in b
+        )
+
     def residual(self, field: Vector) -> float:
         """‖z − prox(z − F)‖ at the present point. It waits for the device."""
         return joint_residual(
-            (player.prox, player.point[i], value * player.sign)
+            (player.prox, player.whole(i, player.point[i]), player.whole(i, value) * player.sign)
             for player, part in zip(self.players, field.parts, strict=True)
             for i, value in part.items()
         )
@@ -171,7 +190,11 @@ class Iterate:
     ) -> float:
         rows = zip(self.players, vector.parts, each(weight), strict=False)
         return math.hypot(
-            *(pick(p.prox.geometry)(t) * w**0.5 for p, part, w in rows for t in part.values())
+            *(
+                pick(p.prox.geometry)(p.whole(i, t)) * w**0.5
+                for p, part, w in rows
+                for i, t in part.items()
+            )
         )
 
 
@@ -189,29 +212,24 @@ class ProxStep:
         self._rows: list[tuple[Player, Part, float]] = []
         for player, part, size in zip(z.players, support.parts, each(step), strict=False):
             images = player.prox.geometry.lift({i: player.point[i] for i in part})
-            decay = player.group["decoupled_weight_decay"] and player.group["weight_decay"]
-            if images and decay:
+            if images and (decay := player.decay(decoupled=True)):
                 torch._foreach_mul_([*images.values()], 1 - size * decay)
             self._rows.append((player, images, size))
 
     def descend(self, field: Vector) -> Self:
         """Step along what each group's base makes of `field`."""
         for player, images, values, step in self._shared(field, 1.0):
-            states = player.count(values)
-            player.base.descend_(
-                images, [*values.values()], step, player.prox.geometry, states, player.group
-            )
+            player.base.descend_(images, player.count(values), step)
         return self
 
     def extrapolate(self, field: Vector, previous: Vector, weight: Scalar) -> Self:
         """Step along u + weight·(u − previous) for the base's direction u, and keep that u."""
         weights = list(islice(each(weight), len(self._rows)))
         for player, images, values, step in self._shared(field, 1.0):
-            kept, states = previous.parts[player.index], player.count(values)
+            kept = [previous.parts[player.index][i] for i in values]
             player.base.extrapolate_(
-                images, [*values.values()], [kept[i] for i in values], step, weights[player.index],
-                player.prox.geometry, states, player.group,
-            )  # fmt: skip
+                images, player.count(values), step, kept, weights[player.index]
+            )
         return self
 
     def along(self, direction: Vector, weight: Scalar = 1.0) -> Self:
@@ -227,10 +245,10 @@ class ProxStep:
             if prox.geometry is not EUCLIDEAN:
                 prox.geometry.lower_(player.point, images)
             elif prox:
-                for i, point in images.items():
+                for i in images:
                     state = player.states[i]
                     metric = player.base.metric(state, player.group) if prox.needs_metric else None
-                    point.copy_(prox(point, step, metric))
+                    player.apply_(prox, i, step, metric)
 
     def _shared(
         self, vector: Vector, weight: Scalar

@@ -6,8 +6,7 @@ from typing import Any, ClassVar, TypeAlias
 
 import torch
 
-from torch_vi._sampling import Call
-from torch_vi.optim import answer, refusals
+from torch_vi.optim import answer, hosts, refusals
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.operator import Closure, MissingBackward, Operator
 from torch_vi.optim.options import Modules, Params
@@ -40,6 +39,8 @@ class Method(StoredOptimizer):
             shrinks z by the factor 1 − lr·weight_decay instead, as in AdamW.
         base: "sgd" is the method as published. "adam" steps along Adam's direction in place of F,
             and takes `betas`, `eps`, `amsgrad`, `fused` and `foreach` as `torch.optim.Adam` does.
+            An optimizer class, such as `torch.optim.RMSprop`, steps along that optimizer's update.
+        base_kwargs: the arguments of such a class, but for `lr` and `maximize`.
 
     And these, for the optimizer as a whole:
 
@@ -123,19 +124,23 @@ class Method(StoredOptimizer):
             raise RuntimeError(f"{name}.step needs a closure: {reason}")
         if full is not None and not self._takes_full:
             raise TypeError(f"{name} has no use for full=. VarianceReducedExtraGradient has")
+        if closure is not None:
+            hosts.refuse_scaled_gradients()
+            if self._needs_closure or len(self._phases()) > 1:
+                hosts.refuse_accumulation(closure, name)
         with self._stepping() as z:
             operator = Operator(z, self._run, closure, smooth, full, self._is_idle)
             try:
-                if closure is None:
+                if closure is None or self._run.is_half_step:
                     self._advance(z, operator())
-                    return None
-                self._iterate(z, operator)
+                else:
+                    self._iterate(z, operator)
             except BaseException as error:
                 # Whoever forgot backward() may try the same phase again.
                 if self.phase and not isinstance(error, MissingBackward):
                     self._come_back(z)
                 raise
-        return operator.results[0]
+        return operator.results[0] if operator.results else None
 
     def extrapolation(self, closure: Closure | None = None) -> Any:
         """Take the first half-step of an iteration, from the present `.grad` or the closure's."""
@@ -144,10 +149,13 @@ class Method(StoredOptimizer):
             raise RuntimeError(f"{name} takes one call per iteration, so there is only step()")
         if self.phase:
             raise RuntimeError(f"{name} has already extrapolated: finish with step() first")
-        call = Call(parameter for group in self.param_groups for parameter in group["params"])
-        result = call.run(closure) if closure and not self._needs_closure else None
-        self.step()
-        return result
+        if self._needs_closure:
+            raise RuntimeError(f"{name} needs a closure for a whole step(): {self._needs_closure}")
+        self._run.is_half_step = True  # through `step`, which hooks and wrappers watch
+        try:
+            return self.step(closure)
+        finally:
+            self._run.is_half_step = False
 
     @contextmanager
     def output(self) -> Iterator[None]:
@@ -157,7 +165,7 @@ class Method(StoredOptimizer):
         belong to the last iterate, and a forward pass in training mode still advances them.
         """
         with self._holding() as z:
-            with _moving():
+            with _moving(z):
                 if self.phase:
                     z.point.copy_(z[ANCHOR].on(self._away(z)))
                 answer.show(z, self._run, self._last(z), self._closing_weight(z))
@@ -239,14 +247,14 @@ class Method(StoredOptimizer):
     def _showing_last(self) -> Iterator[None]:
         """As `output`, but with the last iterate."""
         with self._holding() as z:
-            with _moving():
+            with _moving(z):
                 z.point.copy_(self._last(z).only(range(self._run.started_groups)))
             yield
 
     def _restart_at_present(self) -> None:
         """Begin anew from what the parameters hold now. Only step sizes and counters stay."""
-        with _moving():
-            z = self._open()
+        z = self._open()
+        with _moving(z):
             for player in z.players:
                 player.allocate(self._all_slots(self._run))
         self._run.output_memory.clear()
@@ -264,7 +272,7 @@ class Method(StoredOptimizer):
             yield z
         finally:
             self._run.open_outputs -= 1
-            with _moving():
+            with _moving(z):
                 z.point.copy_(held)
 
     def _open(self) -> Iterate:
@@ -277,8 +285,8 @@ class Method(StoredOptimizer):
     def _stepping(self) -> Iterator[Iterate]:
         if self._run.open_outputs:
             raise RuntimeError("cannot step inside `with opt.output():`, which would undo the step")
-        with _moving():
-            z = self._open()
+        z = self._open()
+        with _moving(z):
             new_groups = range(self._run.started_groups, len(z.players))
             if new_groups and not self.phase:  # only now: users load weights after construction
                 for slot in self._all_points(self._run):
@@ -303,10 +311,10 @@ class Method(StoredOptimizer):
 
 
 @contextmanager
-def _moving() -> Iterator[None]:
+def _moving(z: Iterate) -> Iterator[None]:
     """Surrounds every change of the parameters."""
     try:
         with torch.no_grad():
             yield
     finally:
-        torch.clear_autocast_cache()  # it would serve casts of the parameters' earlier values
+        z.publish()

@@ -49,7 +49,7 @@ class Operator:
     def hold_sample(self) -> None:
         """From now on, every call sees the sample that the next one draws."""
         self._samples = {
-            name: Sample(self._z.point, self._run.modules) for name in ("closure", "smooth")
+            name: Sample(self._z.parameters(), self._run.modules) for name in ("closure", "smooth")
         }
 
     def __call__(self) -> Vector:
@@ -135,9 +135,10 @@ class Operator:
         # A closure that computes nothing must not pass its predecessor's gradients off as its
         # own. Before the first call they stay, since a framework may have accumulated them.
         if not self._is_first:
-            for parameter in self._z.point:
+            for parameter in self._z.parameters():
                 parameter.grad = None
-        call = Call(self._z.point if self._is_first else (), self._samples.get(name))
+        self._z.publish()
+        call = Call(self._z.parameters() if self._is_first else (), self._samples.get(name))
         result, gradient = call.run(function), self._gradient()
         if not gradient and (name == "smooth" or not self._is_idle()):
             raise RuntimeError(_no_gradient(name, is_first=not self.results))
@@ -155,5 +156,7 @@ def _no_gradient(name: str, *, is_first: bool) -> str:
         )
     return (
         "the closure left no gradient when it was called again. This method evaluates it at "
-        "several points, so every call must compute the loss anew and call backward()"
+        "several points, so every call must compute the loss anew and call backward(). In "
+        "Lightning's manual optimization, pass step() such a closure, or call extrapolation() "
+        "for the first half-step"
     )

@@ -4,11 +4,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any, Literal, TypeAlias, TypedDict
 
 from torch import Tensor, nn
+from torch.optim import Optimizer
 
 from torch_vi import _checks
 from torch_vi._checks import Check
 from torch_vi.constraints import Constraint, Penalty
-from torch_vi.optim import run
+from torch_vi.optim import foreign, run
 from torch_vi.optim.bases import BASES, Group
 from torch_vi.optim.lookahead import Lookahead
 from torch_vi.outputs import Output
@@ -43,25 +44,37 @@ class KernelOptions(SharedOptions, total=False):
 class Options(KernelOptions, total=False):
     """The keyword arguments that every method takes. See `Method`."""
 
-    base: Literal["sgd", "adam"]
+    base: Literal["sgd", "adam"] | type[Optimizer]
+    base_kwargs: dict[str, Any]
     weight_decay: float
     betas: tuple[float, float]
     eps: float
     amsgrad: bool
 
 
-def _checked_by_prox(name: str, value: Any) -> Any:
+def _as_given(name: str, value: Any) -> Any:
+    return value
+
+
+def _base(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return _checks.choice(name, value, BASES)
+    if not foreign.is_optimizer_class(value) or hasattr(value, "extrapolation"):
+        raise TypeError(
+            f"{name} must be 'sgd', 'adam', or a one-step optimizer's class such as "
+            f"torch.optim.RMSprop, with its arguments in base_kwargs. It is {value!r}"
+        )
     return value
 
 
 COMMON: Mapping[str, tuple[Any, Check]] = {
     "lr": (1e-3, _checks.non_negative),
     "maximize": (False, _checks.flag),
-    "constraint": (None, _checked_by_prox),
-    "penalty": (None, _checked_by_prox),
+    "constraint": (None, _as_given),
+    "penalty": (None, _as_given),
     "weight_decay": (0.0, _checks.non_negative),
     "decoupled_weight_decay": (False, _checks.flag),
-    "base": ("sgd", lambda name, value: _checks.choice(name, value, BASES)),
+    "base": ("sgd", _base),
 }
 
 # What torch, its schedulers and loggers keep in a group.
@@ -73,21 +86,46 @@ _BOOKKEEPING = frozenset(
 
 def resolve(given: Group, defaults: Group, own: Mapping[str, tuple[Any, Check]]) -> Group:
     """Every option of a group, checked. `own` are the method's options, as in `COMMON`."""
-    base = _checks.choice("base", given.get("base", defaults.get("base", "sgd")), BASES)
-    known = {**COMMON, **own, **BASES[base].options}
+    base = _base("base", given.get("base", default_base := defaults.get("base", "sgd")))
+    known = {**COMMON, **own}
+    if base != default_base:  # another base's options mean something else
+        keeps_decay = isinstance(default_base, str) and defaults.get("weight_decay")
+        defaults = {
+            k: v for k, v in defaults.items() if k in known and (keeps_decay or "decay" not in k)
+        }
+    if isinstance(base, str):
+        known |= BASES[base].options
+    else:
+        known |= _foreign_options(base, given, defaults)
+        defaults = {**defaults, **given.get("base_kwargs", {})}
     for name in given.keys() - known.keys() - _BOOKKEEPING:
-        if str(name).startswith("_"):  # the user's own notes
-            continue
-        if name in run.OPTIONS:
-            raise ValueError(f"{name!r} belongs to the optimizer as a whole, not to one group")
-        for other, candidate in BASES.items():
-            if name in candidate.options:
-                raise ValueError(
-                    f"{name!r} is an option of base={other!r}, but the base is {base!r}. "
-                    f"Add base={other!r}, or leave {name!r} out"
-                )
-        raise ValueError(_checks.unknown("option", name, (*known, *run.OPTIONS)))
+        if not str(name).startswith("_"):  # the user's own notes
+            raise ValueError(_misplaced(name, base, known))
     chosen = {**defaults, **given}
     return {
         name: check(name, chosen.get(name, default)) for name, (default, check) in known.items()
     }
+
+
+def _foreign_options(base: Any, given: Group, defaults: Group) -> dict[str, tuple[Any, Check]]:
+    """The class's options become the group's, under their own names, where schedulers find them."""
+    arguments: Any = given.get("base_kwargs", defaults.get("base_kwargs", {}))
+    _checks.instance("base_kwargs", arguments, dict, "{'momentum': 0.9}")
+    direct = {name: given[name] for name in foreign.arguments_of(base) & given.keys()}
+    options = foreign.options_of(base, arguments | direct)
+    for name in ("weight_decay", "decoupled_weight_decay"):
+        if name not in options and {**defaults, **given}.get(name):
+            raise ValueError(f"{base.__name__} has no option {name!r}: leave it out")
+    return {name: (value, _as_given) for name, value in {**options, "base_kwargs": {}}.items()}
+
+
+def _misplaced(name: str, base: Any, known: Iterable[str]) -> str:
+    if name in run.OPTIONS:
+        return f"{name!r} belongs to the optimizer as a whole, not to one group"
+    if name == "base_kwargs":
+        return (
+            f"base_kwargs is for a base that is a class. With base={base!r}, give options by name"
+        )
+    if name in BASES["adam"].options:
+        return f"{name!r} is no option of the base {base!r}. Add base='adam', or leave {name!r} out"
+    return _checks.unknown("option", name, (*known, *run.OPTIONS))

@@ -1,36 +1,64 @@
 """One parameter group with its state, as one step sees it."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_vi import _checks
+from torch_vi.constraints.geometry import Entropy, ShardedEntropy
 from torch_vi.constraints.prox import Prox
-from torch_vi.optim.bases import BASES, Group, State
+from torch_vi.optim.bases import Batch, Group, State
+from torch_vi.optim.foreign import PREFIX, base_of
 from torch_vi.tensors import Part, at_least_single
+from torch_vi.tensors.memory import ORDINARY
+from torch_vi.tensors.sharded import Shard, is_sharded, local
 
 ANSWER = "answer"
 """The slot of the output's running mean."""
+
+_MEANS = (ANSWER, "mean_field")  # in half precision they would stall
 
 
 class Player:
     """A group's parameters, their states, and its options as they stand now.
 
     It lives for one step, since schedulers edit the group and loading a state replaces it.
+
+    Attributes:
+        point, states: what a step works on. Of a sharded parameter, that is this process's part.
+        shards: the sharded parameters, by position.
     """
 
-    __slots__ = ("base", "group", "index", "lr", "point", "prox", "sign", "states")
+    __slots__ = (
+        *("base", "group", "index", "is_ordinary", "lr", "parameters", "point", "prox"),
+        *("shards", "sign", "states"),
+    )
 
-    def __init__(self, index: int, group: Group, state: Mapping[Tensor, State]) -> None:
+    def __init__(self, index: int, group: Group, state: Mapping[Tensor, Any]) -> None:
         self.index = index
         self.group = group
-        self.point: Part = dict(enumerate(group["params"]))
-        self.states = [state[parameter] for parameter in group["params"]]
+        self.parameters: list[Tensor] = group["params"]
+        self.point: Part = dict(enumerate(self.parameters))
+        self.states: list[State] = [state[parameter] for parameter in self.parameters]
         self.lr = _checks.non_negative("lr", group["lr"])
         self.sign = -1.0 if group["maximize"] else 1.0
-        self.base = BASES[group["base"]]
+        self.base = base_of(group)
         self.prox = Prox(group["constraint"], group["penalty"], scaled=self.base.scaled)
+        self.shards: dict[int, Shard] = {}
+        self.is_ordinary = ORDINARY.issuperset(map(type, self.parameters))
+        if not self.is_ordinary:
+            self._find_shards(state)
+
+    def _find_shards(self, state: Mapping[Tensor, Any]) -> None:
+        for position, parameter in enumerate(self.parameters):
+            if is_sharded(parameter):
+                self.states[position] = self.shards[position] = Shard(parameter, state[parameter])
+                self.point[position] = local(parameter)
+        split = {position: shard for position, shard in self.shards.items() if shard.splits_rows}
+        if split and isinstance(self.prox.geometry, Entropy):
+            self.prox.geometry = ShardedEntropy(self.prox.geometry.total, split)
 
     def name(self, position: int) -> str:
         if "param_names" in self.group:
@@ -39,12 +67,13 @@ class Player:
 
     def check(self) -> None:
         """Refuse parameters on which no step would be right."""
-        if len(set(self.point.values())) < len(self.point):
+        self.base.check(self.prox)
+        if len(set(self.parameters)) < len(self.parameters):
             raise ValueError(
                 f"group {self.index} lists a parameter twice, so it would move twice in a step. "
                 "Remove repeats with list(dict.fromkeys(parameters))"
             )
-        for position, parameter in self.point.items():
+        for position, parameter in enumerate(self.parameters):
             if nn.parameter.is_lazy(parameter):
                 raise ValueError(
                     f"{self.name(position)} has no shape yet. Run the lazy module once, and "
@@ -63,18 +92,17 @@ class Player:
                     raise ValueError(f"{self.name(position)}: {error}") from None
 
     def allocate(self, slots: Iterable[str]) -> None:
-        """Give each parameter its state: a count of the fields it has used, and zeroed slots."""
-        names = (*slots, *self.base.slots(self.group))
-        for position, state in enumerate(self.states):
-            state["step"] = 0
-            state.update({name: new_slot(name, self.point[position]) for name in names})
+        for parameter, state in zip(self.parameters, self.states, strict=True):
+            state.update(new_state(parameter, self.group, slots))
 
     def follow_parameters(self) -> None:
         """Give the state the dtype, device and layout that the parameters have now."""
-        for position, state in enumerate(self.states):
-            parameter = self.point[position]
+        for position, parameter in enumerate(self.parameters):
+            if position in self.shards:
+                continue
+            state = self.states[position]
             for name, slot in state.items():
-                if name == "step":
+                if name == "step" or (name.startswith(PREFIX) and not follows(slot, parameter)):
                     continue
                 if slot.shape != parameter.shape:
                     raise RuntimeError(
@@ -92,7 +120,7 @@ class Player:
     def gradients(self, addresses: set[int]) -> Part:
         """The gradients that there are. `addresses` are those of all parameters' memory."""
         found = {}
-        for position, parameter in self.point.items():
+        for position, parameter in enumerate(self.parameters):
             gradient = parameter.grad
             if gradient is None:
                 continue
@@ -106,25 +134,63 @@ class Player:
             if is_alias or gradient.dtype is not parameter.dtype:
                 gradient = gradient.to(parameter.dtype, copy=True)
             found[position] = gradient
+        for position in self.shards.keys() & found.keys():
+            found[position] = self.shards[position].of_gradient(found[position])
         return found
+
+    def decay(self, *, decoupled: bool) -> float:
+        """The weight decay of this kind that is ours to apply."""
+        group = self.group
+        is_ours = group["weight_decay"] and not self.base.decays(group)
+        return (
+            group["weight_decay"]
+            if is_ours and group["decoupled_weight_decay"] == decoupled
+            else 0.0
+        )
 
     def with_weight_decay(self, gradients: Part) -> Part:
         """Add weight_decay·z to F, so that it shrinks maximizing players too."""
-        decay = self.group["weight_decay"]
-        if not decay or self.group["decoupled_weight_decay"]:
+        if not (decay := self.decay(decoupled=False)):
             return gradients
         return {i: g.add(self.point[i], alpha=self.sign * decay) for i, g in gradients.items()}
 
-    def count(self, field: Part) -> list[State]:
-        """The states of the parameters in `field`, each having counted one more value of F."""
+    def count(self, field: Part) -> Batch:
+        """What the base needs of the parameters in `field`, which count one more value of F."""
         states = [self.states[position] for position in field]
         for state in states:
             state["step"] += 1
-        return states
+        points = [self.point[position] for position in field]
+        return Batch([*field.values()], points, states, self.group, self.prox.geometry)
+
+    def whole(self, position: int, tensor: Tensor) -> Tensor:
+        """All of a tensor that is laid out as this parameter is. Every process has to ask."""
+        return self.shards[position].gather(tensor) if position in self.shards else tensor
+
+    def apply_(self, prox: Prox, position: int, step: float, metric: Tensor | None = None) -> None:
+        """Replace the parameter by its prox."""
+        point, shard = self.point[position], self.shards.get(position)
+        if shard is None or prox.acts_by_rows(are_split=shard.splits_rows):
+            point.copy_(prox(point, step, metric))
+        else:
+            whole_metric = None if metric is None else shard.gather(metric)
+            point.copy_(shard.cut(prox(shard.gather(point), step, whole_metric)))
+
+
+def new_state(parameter: Tensor, group: Group, slots: Iterable[str]) -> dict[str, Any]:
+    """A count of the values of F that the parameter has used, and zeroed slots."""
+    base = base_of(group)
+    zeros = {name: new_slot(name, parameter) for name in (*slots, *base.slots(group))}
+    return {"step": 0, **zeros, **base.further_state(parameter, group)}
 
 
 def new_slot(name: str, parameter: Tensor) -> Tensor:
     return torch.zeros_like(parameter, dtype=_slot_dtype(name, parameter), requires_grad=False)
+
+
+def follows(value: Any, parameter: Tensor) -> bool:
+    """Whether a value in a foreign base's state has an entry for each of the parameter's."""
+    is_like = isinstance(value, Tensor) and value.shape == parameter.shape
+    return is_like and parameter.ndim > 0 and value.is_floating_point()
 
 
 def _is_dense(parameter: Tensor) -> bool:
@@ -132,4 +198,4 @@ def _is_dense(parameter: Tensor) -> bool:
 
 
 def _slot_dtype(name: str, parameter: Tensor) -> torch.dtype:
-    return at_least_single(parameter) if name == ANSWER else parameter.dtype
+    return at_least_single(parameter) if name in _MEANS else parameter.dtype

@@ -46,6 +46,8 @@ class Run:
     """Each is shown the next value of F and the point where it was taken, once."""
     addresses: dict[int, list[int]] = field(default_factory=dict)
     """By phase, where the parameters were when their state was last matched to them."""
+    is_half_step: bool = False
+    """Whether the step under way is to end after one phase, even with a closure."""
     open_outputs: int = 0
     """How many `with opt.output():` blocks are open."""
 

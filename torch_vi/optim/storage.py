@@ -1,13 +1,15 @@
 """The stored format of an optimizer's state: torch's layout, with nothing in it but plain data.
 
     state[i]               "step", a whole number, and one tensor for each slot
-    param_groups[j]        the group's options, with its constraint and penalty as dicts
+    param_groups[j]        the group's options, with its constraint, penalty and base as data
     param_groups[0]["run"] the format's version, the method's family, and the fields of `Run`
 
 The run is inside a group because tools such as `torch.distributed.checkpoint` drop other keys.
+Its memories are JSON, because those tools load only the keys that a new optimizer already has.
 """
 
 import copy
+import json
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,8 +18,8 @@ import torch
 from torch import Tensor
 
 from torch_vi._storable import from_data, to_data
-from torch_vi.optim.bases import BASES, Group, State
-from torch_vi.optim.player import new_slot
+from torch_vi.optim import foreign
+from torch_vi.optim.bases import Group, State
 from torch_vi.optim.run import Run
 
 VERSION = 1
@@ -26,10 +28,8 @@ StateDict = dict[str, Any]
 
 _GROUP_SETTINGS = ("constraint", "penalty")
 _RUN_SETTINGS = ("output", "policy", "lookahead")
-_RUN_DATA = (
-    *("check_finite", "iteration", "age", "phase", "operator_calls", "started_groups"),
-    *("memory", "output_memory"),
-)
+_RUN_NUMBERS = ("check_finite", "iteration", "age", "phase", "operator_calls", "started_groups")
+_RUN_MEMORIES = ("memory", "output_memory")
 
 
 class Loaded(NamedTuple):
@@ -43,14 +43,19 @@ class Loaded(NamedTuple):
 def encode(state_dict: StateDict, run: Run, family: str) -> StateDict:
     """Complete the state dict that torch made."""
     groups = [
-        {**group, **{key: to_data(group[key]) for key in _GROUP_SETTINGS}}
+        {
+            **group,
+            **{key: to_data(group[key]) for key in _GROUP_SETTINGS},
+            "base": foreign.to_name(group["base"]),
+        }
         for group in state_dict["param_groups"]
     ]
     groups[0]["run"] = {
         "version": VERSION,
         "family": family,
         **{key: to_data(getattr(run, key)) for key in _RUN_SETTINGS},
-        **{key: copy.deepcopy(getattr(run, key)) for key in _RUN_DATA},
+        **{key: getattr(run, key) for key in _RUN_NUMBERS},
+        **{key: json.dumps(getattr(run, key)) for key in _RUN_MEMORIES},
     }
     return {**state_dict, "param_groups": groups}
 
@@ -60,7 +65,7 @@ def decode(
     present_groups: Sequence[Group],
     present_run: Run,
     family: str,
-    slots: Callable[[Run], Sequence[str]],
+    new_state: Callable[[Tensor, Group, Run], dict[str, Any]],
 ) -> Loaded:
     """Read a state dict into new objects. Nothing of the optimizer changes, so errors are safe."""
     stored = _stored_run(state_dict, family)
@@ -68,16 +73,21 @@ def decode(
     run = replace(
         present_run,
         **{key: from_data(stored[key], getattr(present_run, key)) for key in _RUN_SETTINGS},
-        **{key: copy.deepcopy(stored[key]) for key in _RUN_DATA},
+        **{key: stored[key] for key in _RUN_NUMBERS},
+        **{key: json.loads(stored[key]) for key in _RUN_MEMORIES},
     )
-    groups, states = [], {}
+    groups: list[Group] = []
+    states: dict[Tensor, State] = {}
     for saved, present in zip(state_dict["param_groups"], present_groups, strict=True):
         group = {key: value for key, value in saved.items() if key != "run"}
         group.update({key: from_data(saved[key], present[key]) for key in _GROUP_SETTINGS})
         groups.append(group)
-        names = (*slots(run), *BASES[group["base"]].slots(group))
+        group["base"] = foreign.from_name(saved["base"], present["base"])
         for key, parameter in zip(saved["params"], present["params"], strict=True):
-            states[parameter] = _state(state_dict["state"].get(key, {}), key, names, parameter)
+            states[parameter] = new_state(parameter, group, run)
+            # torch.distributed.checkpoint leaves out the state of a frozen parameter.
+            if parameter.requires_grad or state_dict["state"].get(key):
+                _fill(states[parameter], state_dict["state"].get(key, {}), key, parameter)
     return Loaded(groups, states, run)
 
 
@@ -111,18 +121,21 @@ def _check_sizes(saved: Sequence[Group], present: Sequence[Group]) -> None:
         )
 
 
-def _state(saved: State, key: Any, names: Sequence[str], parameter: Tensor) -> State:
+@torch.no_grad()
+def _fill(state: State, saved: State, key: Any, parameter: Tensor) -> None:
     """Copies in the parameter's layout. torch would share the tensors, and round the answer."""
-    for name in ("step", *names):
+    for name, slot in state.items():
         if name not in saved:
             raise ValueError(f"the state of parameter {key} is incomplete: it lacks {name!r}")
-    state: State = {"step": int(saved["step"])}
-    for name in names:
-        if saved[name].shape != parameter.shape:
+        if not isinstance(slot, Tensor):
+            state[name] = copy.deepcopy(saved[name])
+        elif saved[name].shape == slot.shape:
+            slot.copy_(saved[name])
+        else:
             raise ValueError(
                 f"the state of parameter {key} has shape {tuple(saved[name].shape)}, but the "
                 f"parameter has {tuple(parameter.shape)}. Is it the state of another model?"
             )
-        with torch.no_grad():
-            state[name] = new_slot(name, parameter).copy_(saved[name])
-    return state
+    state["step"] = int(state["step"])
+    later = {name for name in saved.keys() - state.keys() if name.startswith(foreign.PREFIX)}
+    state.update({name: copy.deepcopy(saved[name]) for name in later})

@@ -6,13 +6,15 @@ from dataclasses import replace
 from typing import Any, ClassVar
 
 import torch
+from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_vi._checks import Check
 from torch_vi.optim import answer, lookahead, options, storage
+from torch_vi.optim.bases import Group
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.options import Params
-from torch_vi.optim.player import Player
+from torch_vi.optim.player import Player, new_state
 from torch_vi.optim.run import Run
 
 
@@ -64,7 +66,7 @@ class StoredOptimizer(Optimizer):
         loaded: list[storage.Loaded] = []
 
         def decode(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
-            present = (self.param_groups, self._run, self._family, self._all_slots)
+            present = (self.param_groups, self._run, self._family, self._new_state)
             loaded.append(storage.decode(given, *present))
             bare = [{**g, "constraint": None, "penalty": None} for g in loaded[0].groups]
             return {"state": {}, "param_groups": bare}
@@ -107,6 +109,8 @@ class StoredOptimizer(Optimizer):
         """The parameters as one point, with a state that matches them."""
         run = self._run
         z = Iterate(self.param_groups, self.state)
+        if not all(all(player.states) for player in z.players):
+            self._adopt_new_parameters(z)
         # Casting or moving a parameter gives it new memory, so most steps need not look closer.
         addresses = z.addresses()
         if addresses != run.addresses.get(run.phase) or not any(addresses):
@@ -114,3 +118,22 @@ class StoredOptimizer(Optimizer):
                 player.follow_parameters()
             run.addresses[run.phase] = addresses
         return z
+
+    @torch.no_grad()
+    def _adopt_new_parameters(self, z: Iterate) -> None:
+        """Tools that shard or move a model put its new parameters into the groups."""
+        for gone in self.state.keys() - set(z.parameters()):
+            del self.state[gone]
+        for player in z.players:
+            for parameter in player.parameters:
+                if not self.state[parameter]:
+                    self.state[parameter].update(
+                        self._new_state(parameter, player.group, self._run)
+                    )
+
+    def _new_state(self, parameter: Tensor, group: Group, run: Run) -> dict[str, Any]:
+        """That of a parameter which has been at rest."""
+        state = new_state(parameter, group, self._all_slots(run))
+        for slot in self._all_points(run):
+            state[slot].copy_(parameter.detach())
+        return state

@@ -72,7 +72,7 @@ class Recipe:
         elif self.guesses_step:
             share = 0.9 if issubclass(self.method, _LONG_STEPS) else 0.3
             share /= len(groups) if "block" in self.name else 1
-            is_adam = options.get("base") == "adam" or self.name.endswith("adam")
+            is_adam = options.get("base", "sgd") != "sgd" or self.name.endswith("adam")
             options["lr"] = 1e-2 if is_adam else share / _lipschitz(game, effort)
         elif issubclass(self.method, optim.AdaptiveExtraGradient) and "lr" not in options:
             options["lr"] = 4 / _probed_slope(game, effort)

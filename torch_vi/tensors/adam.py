@@ -1,6 +1,6 @@
 """Adam's arithmetic: torch's fused kernel wherever it is right, and `_foreach` elsewhere."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from operator import attrgetter, itemgetter
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch.autograd.graph import increment_version
 
 _FUSED_DEVICES = frozenset({"cpu", "cuda", "mps", "xpu"})
 
-_State = dict[str, Any]
+_State = Mapping[str, Any]
 _Batch = tuple[Sequence[Tensor], Sequence[Tensor], Sequence[_State], bool]
 
 

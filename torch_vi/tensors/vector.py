@@ -7,7 +7,7 @@ from typing import Self, TypeAlias
 import torch
 from torch import Tensor
 
-from torch_vi.tensors.precision import at_least_single, widest
+from torch_vi.tensors.precision import at_least_single
 
 Part: TypeAlias = dict[int, Tensor]
 """One parameter group's tensors, by their position in the group."""
@@ -107,7 +107,10 @@ class Vector:
             if weight == 1:  # whatever was here, even a NaN, must not show
                 torch._foreach_copy_(mine, theirs)
             else:
-                theirs = [t.to(m.dtype) for m, t in zip(mine, theirs, strict=True)]
+                theirs = [
+                    t if t.dtype is m.dtype else t.to(m.dtype)
+                    for m, t in zip(mine, theirs, strict=True)
+                ]
                 torch._foreach_lerp_(mine, theirs, weight)
         return self
 
@@ -142,14 +145,6 @@ class Vector:
 
     def __sub__(self, other: "Vector") -> "Vector":
         return self.plus(other, -1.0)
-
-    def dot(self, other: "Vector") -> float:
-        """The inner product. It waits for the device."""
-        return sum(
-            float((a.to(widest(a)) * b).sum())
-            for mine, theirs, _ in self._shared(other, 1.0)
-            for a, b in zip(mine, theirs, strict=True)
-        )
 
     def _shared(
         self, other: "Vector", scalar: Scalar

@@ -1,0 +1,91 @@
+"""Two gloo processes on this machine, against one process on the joined batches."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_dict
+
+from tests.ecosystem import two_processes as run
+from tests.ecosystem.toy import assert_same, batches
+
+every_case = pytest.mark.parametrize("name", run.CASES)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("ranks")
+    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
+    local = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+    command = [*torchrun, *local, "-m", "tests.ecosystem.two_processes", folder]
+    root = Path(__file__).parents[2]
+    done = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return folder
+
+
+@pytest.fixture(scope="module")
+def on_each_rank(folder):
+    ranks = [torch.load(folder / f"{rank}.pt", weights_only=False) for rank in (0, 1)]
+
+    def results(key):
+        for rank in ranks:
+            if isinstance(rank[key], Exception):
+                raise rank[key]
+        return [rank[key] for rank in ranks]
+
+    return results
+
+
+@every_case
+@pytest.mark.parametrize("engine", ["ddp", "fsdp"])
+def test_the_iterate_the_output_and_the_residual_match(name, engine, on_each_rank, tmp_path):
+    expected = run.trajectory(name, None, tmp_path)
+    for found in on_each_rank(f"{engine} {name}"):
+        assert_same(found, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("key", "job"), [("penalized", run.penalized_gan), ("two losses", run.two_loss_gan)]
+)
+def test_a_gan_with_a_loss_for_each_player(key, job, on_each_rank):
+    for found in on_each_rank(key):
+        assert_same(found, job(None), atol=1e-9)
+
+
+def test_backward_names_the_way_out_under_fsdp(on_each_rank):
+    assert all("requires_grad_(False)" in message for message in on_each_rank("backward"))
+
+
+@every_case
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_a_checkpoint_of_two_ranks_loads_on_one(name, folder, on_each_rank, tmp_path):
+    on_each_rank(f"saved {name}")
+    toy, model, opt = run.prepare(name, None)
+    state = dict(zip(("model", "opt"), get_state_dict(model, opt), strict=True))
+    dcp.load(state, checkpoint_id=folder / name)
+    set_state_dict(model, opt, model_state_dict=state["model"], optim_state_dict=state["opt"])
+    run.train(name, model, opt, batches()[3:])
+    last = toy.flat()
+    with opt.output():
+        assert_same([last, toy.flat()], run.trajectory(name, None, tmp_path)[:2], atol=1e-9)
+
+
+def test_rank_zero_alone_writes(folder):
+    assert list((folder / "logs of rank 0").rglob("events.*"))
+    assert not (folder / "logs of rank 1").exists()
+
+
+def test_only_a_constraint_that_couples_shards_communicates(on_each_rank):
+    for key in ("ddp ball", "fsdp box", "fsdp rows"):
+        assert on_each_rank(key) == [{}, {}]
+    assert all(on_each_rank("fsdp ball"))
+
+
+def test_ranks_with_seeds_of_their_own_draw_the_same_blocks(on_each_rank):
+    first, second = on_each_rank("blocks")
+    assert first == second
+    assert len(set(first)) > 1

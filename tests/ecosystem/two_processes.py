@@ -1,0 +1,193 @@
+"""The half of test_distributed.py that `torchrun` starts. It saves what it finds, for each rank."""
+
+import sys
+import traceback
+from collections import Counter
+from datetime import timedelta
+from functools import partial
+from pathlib import Path
+
+import torch
+import torch.distributed.checkpoint as dcp
+from torch import distributed, nn
+from torch.distributed.checkpoint.state_dict import get_state_dict
+from torch.distributed.fsdp import fully_shard
+from torch.nn.parallel import DistributedDataParallel
+
+import torch_vi as vi
+from tests.ecosystem.toy import Toy, batches, closure_of
+
+SEEDED = {"generator": 3}
+CASES = {
+    "extra-adam": {"lr": 0.01, "constraint": vi.Box(-0.3, 0.3), "output": vi.outputs.EMA(0.5)},
+    "optimistic-adam": {"lr": 0.01, "constraint": vi.Ball(0.5), "weight_decay": 0.1},
+    "extragradient": {"lr": 0.3, "constraint": vi.Simplex(), "output": vi.outputs.Best()},
+    "same-sample-seg": {"lr": 0.3, "penalty": vi.L1(0.01), "check_finite": True},
+    "operator-extrapolation": {"lr": 0.3, "constraint": vi.Simplex(geometry="entropy")},
+    "accelerated-mirror-prox": {"constraint": vi.LorentzCone()},
+    "adaptive-extragradient": {"lr": 8.0, "output": "average"},
+    "block-operator-extrapolation": {"lr": 0.1, "output": "average", **SEEDED},
+    "block-mirror-prox": {"lr": 0.3, "lookahead": vi.Lookahead(2), **SEEDED},
+    "descent-ascent": {"lr": 0.01, "base": torch.optim.RMSprop, "output": "average"},
+}
+
+
+class Smoothed(Toy):
+    def forward(self, batch, smooth=False):
+        if smooth:
+            return self.G(batch).square().mean() + self.D(batch).square().mean()
+        return super().forward(batch)
+
+
+def wrapped(engine, model):
+    if engine == "ddp":
+        return DistributedDataParallel(model)
+    if engine == "fsdp":
+        fully_shard(model.G)
+        fully_shard(model)
+    return model
+
+
+def mine(batch):
+    return batch.chunk(2)[distributed.get_rank()] if distributed.is_initialized() else batch
+
+
+def prepare(name, engine):
+    toy, options = Smoothed(), dict(CASES[name])
+    if name == "operator-extrapolation":
+        for p in toy.parameters():
+            p.data.copy_(p.softmax(-1))
+    if "generator" in options:
+        options["generator"] = torch.Generator().manual_seed(options["generator"])
+    model = wrapped(engine, toy)
+    return toy, model, vi.METHODS[name](toy.groups(), **options)
+
+
+def train(name, model, opt, data):
+    for batch in map(mine, data):
+        smooth = closure_of(partial(model, smooth=True), opt, batch)
+        opt.step(closure_of(model, opt, batch), smooth=smooth if "accelerated" in name else None)
+        with opt.output(), torch.no_grad():
+            model(batch)  # after which FSDP2 holds on to the whole answer
+
+
+def trajectory(name, engine, folder):
+    toy, model, opt = prepare(name, engine)
+    with vi.Monitor(opt, folder, every=2) as monitor:
+        train(name, model, opt, batches())
+    with opt.output():
+        answer = toy.flat()
+    return [toy.flat(), answer, torch.tensor(monitor.latest["vi/residual"], dtype=torch.float64)]
+
+
+def penalized_gan(engine):
+    """With two losses, a gradient penalty, BatchNorm, spectral norm and several forward passes."""
+    torch.manual_seed(0)
+    G = nn.Sequential(nn.Linear(3, 3), nn.BatchNorm1d(3)).double()
+    D = nn.Sequential(nn.Linear(3, 4), nn.BatchNorm1d(4), nn.Tanh(), nn.Linear(4, 1)).double()
+    opt = vi.SameSampleSEG([*G.parameters(), *D.parameters()], lr=0.1, modules=[G, D])
+    G, D = (DistributedDataParallel(n, broadcast_buffers=False) if engine else n for n in (G, D))
+
+    def losses(batch):
+        # BatchNorm sees one rank's share, so one process takes the shares in turn.
+        shares = [mine(batch)] if engine else batch.chunk(2)
+        g_loss = d_loss = 0
+        for share in shares:
+            real = share.sin().requires_grad_()
+            real_score, fake_score = D(real), D(G(share))
+            (slope,) = torch.autograd.grad(real_score.sum(), real, create_graph=True)
+            g_loss += -fake_score.mean() / len(shares)
+            d_loss += (fake_score - real_score + slope.square().mean()).mean() / len(shares)
+        vi.backward((g_loss, G), (d_loss, D))
+
+    oracle = vi.MinibatchOracle(batches(), losses)
+    for _ in range(4):
+        opt.step(oracle)
+    return [torch.cat([p.detach().flatten() for p in opt.param_groups[0]["params"]])]
+
+
+def two_loss_gan(engine):
+    """Each player's own pass, with the other one frozen, as FSDP2 needs it."""
+    toy = Toy()
+    G, D = (fully_shard(net) if engine else net for net in (toy.G, toy.D))
+    opt = vi.ExtraAdam(toy.parameters(), lr=0.01)
+    for batch in map(mine, batches()):
+
+        def closure(batch=batch):
+            opt.zero_grad()
+            D.requires_grad_(False)
+            D(G(batch)).neg().exp().mean().backward()
+            D.requires_grad_(True)
+            with torch.no_grad():
+                fake = G(batch)
+            D(torch.cat([batch, fake])).square().mean().backward()
+
+        opt.step(closure)
+    return [toy.flat()]
+
+
+def backward_under_fsdp():
+    toy = wrapped("fsdp", Toy())
+    try:
+        vi.backward((toy(batches()[0]), toy))
+    except RuntimeError as error:
+        return str(error)
+
+
+def collectives(engine, **options):
+    """The operations between processes that two steps start, once the gradients are there."""
+    toy = Toy()
+    model = wrapped(engine, toy)
+    matrices = [p for p in toy.parameters() if p.ndim == 2]
+    opt = vi.ExtraAdam(matrices, output="average", lookahead=vi.Lookahead(1), **options)
+    model(mine(batches()[0])).backward()
+    with torch.profiler.profile(acc_events=True) as profile:
+        opt.step(), opt.step()
+    return Counter(event.name for event in profile.events() if event.name.startswith("gloo"))
+
+
+def blocks_with_seeds_by_rank():
+    torch.manual_seed(distributed.get_rank())
+    opt = vi.BlockMirrorProx([{"params": [torch.ones(1)]} for _ in range(9)])
+    return [opt._draw(iteration) for iteration in range(20)]
+
+
+def save(name, folder):
+    _, model, opt = prepare(name, "fsdp")
+    train(name, model, opt, batches()[:3])
+    dcp.save(
+        dict(zip(("model", "opt"), get_state_dict(model, opt), strict=True)), checkpoint_id=folder
+    )
+
+
+def main(folder):
+    torch.set_num_threads(1)
+    distributed.init_process_group("gloo", timeout=timedelta(seconds=30))
+    rank = distributed.get_rank()
+    jobs = {
+        "penalized": partial(penalized_gan, "ddp"),
+        "two losses": partial(two_loss_gan, "fsdp"),
+        "blocks": blocks_with_seeds_by_rank,
+        "ddp ball": partial(collectives, "ddp", constraint=vi.Ball(1)),
+        "fsdp box": partial(collectives, "fsdp", constraint=vi.Box(-1, 1), penalty=vi.L1(0.1)),
+        "fsdp rows": partial(collectives, "fsdp", constraint=vi.Simplex()),
+        "fsdp ball": partial(collectives, "fsdp", constraint=vi.Ball(1)),
+    }
+    for name in CASES:
+        for engine in ("ddp", "fsdp"):
+            logs = folder / f"logs of rank {rank}" / name / engine
+            jobs[f"{engine} {name}"] = partial(trajectory, name, engine, logs)
+        jobs[f"saved {name}"] = partial(save, name, folder / name)
+    jobs["backward"] = backward_under_fsdp
+    results = {}
+    for key, job in jobs.items():
+        try:
+            results[key] = job()
+        except Exception:  # so that one failure is one failed test
+            results[key] = RuntimeError(traceback.format_exc())
+    torch.save(results, folder / f"{rank}.pt")
+    distributed.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

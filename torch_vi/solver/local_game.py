@@ -1,0 +1,149 @@
+"""A matrix game as one epoch sees it: in float32, yet as accurate as float64.
+
+An epoch starts from the exact products Ay and Aᵀx. Within it, only their *changes* are computed
+from a float32 copy of A, so the rounding error shrinks with the distance that is left to go.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_vi.constraints import Constraint
+from torch_vi.games import MatrixGame
+from torch_vi.games.payoffs import Payoffs
+from torch_vi.solver.effort import Effort
+from torch_vi.solver.primal_dual import HalpernPrimalDual
+from torch_vi.solver.scaling import Steps
+
+_CONTENDER = 30
+"""A strategy that is unused, and worse than the best by this many gaps, sits the epoch out."""
+
+
+class Progress(NamedTuple):
+    strategies: list[Tensor]
+    gap: float
+    """Of the whole game, in units of its spread."""
+    misses_a_strategy: bool
+    """Whether most of that gap is due to one that sits out."""
+    length: float
+    """The last step's squared length, in the norm of the step sizes."""
+    coupling: float
+    """The part of `length` that A cancels. If that is more than all, the step was too long."""
+
+
+class LocalGame:
+    """The closure and the optimizer of an epoch that starts at the game's present point.
+
+    Args:
+        payoffs: the game's matrix, normalized.
+        caution: the step size is this much below the longest stable one.
+        weight: the row player takes steps this much longer, and the other this much shorter.
+    """
+
+    def __init__(
+        self,
+        game: MatrixGame,
+        payoffs: Payoffs,
+        steps: Steps,
+        effort: Effort,
+        *,
+        caution: float,
+        weight: float,
+    ) -> None:
+        effort.spend()
+        self._effort, self._whole, self._start = effort, payoffs, game._save()
+        losses, gains = (
+            p / (game._payoffs.spread or 1.0) for p in game._payoffs.exact_products(*self._start)
+        )
+        self._gap = gap = float(gains.max() - losses.min())
+        # Regrets are small for the strategies in play, so no digits go to an offset.
+        self._regrets = losses - losses.min(), gains.max() - gains
+        keep = [
+            (p > 0) | (r <= _CONTENDER * gap)
+            for p, r in zip(self._start, self._regrets, strict=True)
+        ]
+        self._part = payoffs.restricted(*keep) or payoffs
+        self._keep = keep if self._part is not payoffs else [torch.ones_like(k) for k in keep]
+
+        # Where nothing interacts, a step that crosses the simplex many times is long enough.
+        step = 1 / (caution * max(steps.norm, 1e-6 * gap, 1e-30))
+        self._x, self._y = (
+            _Side(point[k], regrets[k], scales[k], size)
+            for point, regrets, scales, size, k in zip(
+                self._start, self._regrets, (steps.rows, steps.columns),
+                (step * weight, step / weight), self._keep, strict=True,
+            )
+        )  # fmt: skip
+        self.opt = HalpernPrimalDual([self._x.group, self._y.group])
+
+    def __call__(self) -> None:
+        self._effort.spend(0.5)
+        x, y = self._x, self._y
+        if self.opt.phase == 0:
+            x.point.grad = torch.addcmul(x.pull, x.scales, self._part.times(y.point - y.start))
+        else:
+            change = self._part.transposed_times(x.point - x.start)
+            y.point.grad = torch.addcmul(y.pull, y.scales, change, value=-1)
+
+    def assess(self) -> Progress:
+        self._effort.spend(1.5)
+        strategies, moves, length = [], [], 0.0
+        for side, start, keep in zip((self._x, self._y), self._start, self._keep, strict=True):
+            state = self.opt.state[side.point]
+            strategies.append(torch.zeros_like(start).masked_scatter_(keep, state["feasible"]))
+            moves.append(state["feasible"] - state["anchor"])
+            length += float(moves[-1] @ (moves[-1] / side.scales)) / side.group["lr"]
+        dx, dy = (now - start for now, start in zip(strategies, self._start, strict=True))
+        rows = self._regrets[0] + self._whole.times(dy)
+        columns = self._regrets[1] - self._whole.transposed_times(dx)
+        gap = self._gap - float(rows.min() + columns.min())
+        among_kept = self._gap - float(rows[self._keep[0]].min() + columns[self._keep[1]].min())
+        return Progress(
+            [strategy / strategy.sum() for strategy in strategies],
+            gap,
+            gap > 2 * abs(among_kept),
+            length,
+            float(2 * moves[0] @ self._part.times(moves[1])),
+        )
+
+
+class _Side:
+    """One player's part of an epoch. Each entry of its gradient is scaled by its own step size."""
+
+    def __init__(self, start: Tensor, regrets: Tensor, scales: Tensor, step: float) -> None:
+        self.start, self.point, self.scales, self.pull = (
+            start,
+            start.clone(),
+            scales,
+            scales * regrets,
+        )
+        self.group: dict[str, Any] = {
+            "params": [self.point],
+            "lr": step,
+            "constraint": _ScaledSimplex(scales),
+        }
+
+
+class _ScaledSimplex(Constraint):
+    """Its projection is (point − level·scales)₊.
+
+    From the last level, Newton's method mostly finds the next in one step, faster than a sort.
+    """
+
+    def __init__(self, scales: Tensor) -> None:
+        self._scales, self._level = scales, 0.0
+
+    def project(self, point: Tensor) -> Tensor:
+        last_slope = None
+        for _ in range(len(point) + 3):  # from the second step on, the support only shrinks
+            nearest = torch.add(point, self._scales, alpha=-self._level).clamp_min_(0)
+            slope = float(nearest.sign() @ self._scales)
+            if slope == last_slope:
+                break
+            if slope:
+                self._level += (float(nearest.sum()) - 1) / slope
+            else:
+                self._level = float(((point - 1) / self._scales).max())
+            last_slope = slope or None
+        return nearest

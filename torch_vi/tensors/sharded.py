@@ -1,0 +1,75 @@
+"""Parameters that are spread over several processes, as those of FSDP2 are.
+
+A step works on this process's shard. Only what couples the shards asks for the whole tensor.
+"""
+
+import sys
+from collections.abc import Iterator, MutableMapping
+from typing import Any
+
+from torch import Tensor
+
+
+def is_sharded(tensor: Any) -> bool:
+    module = sys.modules.get("torch.distributed.tensor")  # without it there is no such tensor
+    return module is not None and isinstance(tensor, module.DTensor)
+
+
+def local(tensor: Any) -> Any:
+    return tensor._local_tensor if is_sharded(tensor) else tensor
+
+
+class Shard(MutableMapping[str, Any]):
+    """A sharded parameter's state as this process sees it, and the way to whole tensors and back.
+
+    Attributes:
+        stored: the state itself, whose tensors are sharded as the parameter is.
+    """
+
+    def __init__(self, parameter: Any, stored: dict[str, Any]) -> None:
+        self.stored = stored
+        self._parameter = parameter
+        self._mesh, self._placements = parameter.device_mesh, parameter.placements
+
+    def __getitem__(self, name: str) -> Any:
+        return local(self.stored[name])
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        self.stored[name] = value
+
+    def __delitem__(self, name: str) -> None:
+        del self.stored[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.stored)
+
+    def __len__(self) -> int:
+        return len(self.stored)
+
+    @property
+    def splits_rows(self) -> bool:
+        """Whether the last dimension is divided among the processes."""
+        last = self._parameter.ndim - 1
+        return any(getattr(placement, "dim", None) in (last, -1) for placement in self._placements)
+
+    def of_gradient(self, gradient: Any) -> Tensor:
+        """The shard of a gradient, which may still be a partial sum."""
+        shard: Tensor = local(gradient.redistribute(self._mesh, self._placements))
+        return shard
+
+    def spread(self, shard: Tensor) -> Any:
+        """A sharded tensor around this process's `shard`, in the same memory."""
+        shape, stride = self._parameter.shape, self._parameter.stride()
+        kind = sys.modules["torch.distributed.tensor"].DTensor
+        return kind.from_local(shard, self._mesh, self._placements, shape=shape, stride=stride)
+
+    def gather(self, shard: Tensor) -> Tensor:
+        """The whole tensor. Every process has to ask."""
+        whole: Tensor = self.spread(shard.contiguous()).full_tensor()
+        return whole
+
+    def cut(self, whole: Tensor) -> Tensor:
+        """This process's part of a tensor that all have."""
+        module = sys.modules["torch.distributed.tensor"]
+        everywhere = [module.Replicate()] * len(self._placements)
+        return self.of_gradient(module.DTensor.from_local(whole, self._mesh, everywhere))
