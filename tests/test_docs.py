@@ -23,6 +23,7 @@ def text(page):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in text(page)], ids=lambda page: page.name
 )
+@pytest.mark.filterwarnings("ignore:::lightning")
 def test_the_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
@@ -46,8 +47,9 @@ def test_the_links_lead_somewhere(page):
     [
         ("docs/commands.md", [field.name for field in dataclasses.fields(Settings)]),
         ("docs/commands.md", config.shipped()),
+        ("docs/games.md", set(vi.games.__all__) - {"Game", "Split"}),
         ("docs/methods.md", set(vi.policies.__all__) - {"Policy", "Steps"}),
     ],
 )
 def test_a_table_lists_them_all(page, names):
-    assert [name for name in names if f"| `{name}`" not in text(page)] == []
+    assert [name for name in names if not re.search(rf"\| `{name}[`(.]", text(page))] == []

@@ -1,7 +1,6 @@
 """Two gloo processes on this machine, against one process on the joined batches."""
 
 import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -18,9 +17,7 @@ every_case = pytest.mark.parametrize("name", run.CASES)
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ranks")
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
-    local = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    command = [*torchrun, *local, "-m", "tests.ecosystem.two_processes", folder]
+    command = [*run.TORCHRUN, "-m", "tests.ecosystem.two_processes", folder]
     root = Path(__file__).parents[2]
     done = subprocess.run(command, cwd=root, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stderr[-3000:]

@@ -17,6 +17,10 @@ from torch.nn.parallel import DistributedDataParallel
 import torch_vi as vi
 from tests.ecosystem.toy import Toy, batches, closure_of
 
+TORCHRUN = [
+    *(sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"),
+    *("--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"),
+]
 SEEDED = {"generator": 3}
 CASES = {
     "extra-adam": {"lr": 0.01, "constraint": vi.Box(-0.3, 0.3), "output": vi.outputs.EMA(0.5)},

@@ -36,6 +36,8 @@ def run(arguments: argparse.Namespace) -> None:
     settings = Settings.from_dict(config.read(arguments.config, arguments.changes))
     folder = _folder(arguments)
     has_checkpoint = arguments.resume and (folder / files.CHECKPOINT).exists()
+    for package in ("tqdm", "torchvision", "torch.utils.tensorboard"):  # before anything is written
+        _checks.optional_module(package, extra="gan")
     training = Training(settings)
     if has_checkpoint:
         checkpoint = files.load_checkpoint(folder)
