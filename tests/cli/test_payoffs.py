@@ -80,6 +80,8 @@ def test_a_table_as_people_write_it(read, text):
 @pytest.mark.parametrize(
     ("text", "hints", "matrix"),
     [
+        ("# payoff matrix\n1 -2 3\n-4 5 6\n", {}, [[1, -2, 3], [-4, 5, 6]]),
+        ("0,5 100,5\n3,5 200,5\n", {}, [[0.5, 100.5], [3.5, 200.5]]),
         ("5", {}, [[5]]),
         ("1,2,3\n", {}, [[1, 2, 3]]),
         ("loss\n1\n2\n", {}, [[1], [2]]),
@@ -132,6 +134,7 @@ def test_small_tables_and_hints(read, text, hints, matrix):
         ("1,234\t5\n", "--decimal"),
         ("0,1,2\n0.5,1.5,2.5\n", "line 1 may be payoffs, or column numbers"),
         ("a,1,2\nb,3,4\nTotal,4,6\n", "others' sum"),
+        ("Left Right\nRow 1 3 -2\nRow 2 -1 4\n", "every row is named 'Row'"),
         ("a,b\n", "no numbers"),
         ("", "no numbers"),
         ("1,2\0\0\0,3" + "4" * 99, "not a text file"),
@@ -140,6 +143,20 @@ def test_small_tables_and_hints(read, text, hints, matrix):
 def test_a_bad_table_gets_its_line_and_cause(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "kind"),
+    [
+        ("Price,10,20,30\nLow,1,-2,3\nHigh,-4,5,6\n", "row"),
+        ("0,1,2\n5,-2,3\n4,5,-6\n", "row"),
+        ("Fingers,One,Two\n1,2,-3\n2,-3,4\n3,4,-5\n", "column"),
+    ],
+)
+def test_numbers_that_could_be_names_get_a_note(read, text, kind):
+    assert [note.split(".")[0] for note in read(text).notes] == [
+        f"The first {kind} was read as payoffs"
+    ]
 
 
 def saved(save, *arguments, **keywords):

@@ -89,6 +89,33 @@ def test_each_group_has_its_own_base_and_options():
     assert opt.param_groups[0]["momentum"] == 0.2
 
 
+@pytest.mark.parametrize(
+    ("base", "defaults"),
+    [
+        (optim.AdamW, {"base": "adam", "betas": (0.5, 0.9), "weight_decay": 0.5}),
+        (optim.Adagrad, {"base": optim.Adagrad, "initial_accumulator_value": 5.0}),
+    ],
+)
+def test_options_by_name_reach_a_groups_class(base, defaults):
+    ours, theirs = Toy(), Toy()
+    opt = vi.GradientDescentAscent([{"params": ours.parameters(), "base": base}], 0.1, **defaults)
+    plain = base(theirs.parameters(), 0.1, **{k: v for k, v in defaults.items() if k != "base"})
+    for batch in batches():
+        opt.step(closure_of(ours, opt, batch))
+        plain.step(closure_of(theirs, plain, batch))
+    assert_same(ours.flat(), theirs.flat())
+
+
+def test_momentum_can_be_switched_on_later():
+    z = torch.zeros(1)
+    z.grad, opt = torch.ones(1), vi.ExtraSGD([z], lr=1.0)
+    opt.step(), opt.step()
+    opt.param_groups[0]["momentum"] = 0.5
+    opt.load_state_dict(opt.state_dict())
+    opt.step(), opt.step()
+    assert z.item() == -2.5
+
+
 class Counting(optim.Optimizer):
     """Keeps its count in the group, as many optimizers outside torch do."""
 
@@ -135,7 +162,7 @@ def test_a_users_class_keeps_its_group_state_and_cannot_touch_gradients():
         ({"base": "adam", "base_kwargs": {}}, "by name"),
         ({"base": optim.RMSprop, "constraint": vi.Ball(1)}, "wrong point"),
         ({"base": optim.Muon, "constraint": vi.Box(0, 1)}, "wrong point"),
-        ({"base": optim.SGD, "penalty": vi.L1(1)}, "no exact prox"),
+        ({"base": optim.SGD, "momentum": 0.5, "penalty": vi.L1(1)}, "no exact prox"),
     ],
 )
 def test_what_cannot_be_right_is_refused(options, message):

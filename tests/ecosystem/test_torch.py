@@ -132,6 +132,16 @@ def test_a_closure_through_the_scaler_is_refused():
     assert_same(model.flat(), Toy(torch.float32).flat())
 
 
+def test_an_extrapolation_that_bypassed_the_scaler_is_undone():
+    model, scaler = Toy(torch.float32), torch.amp.GradScaler("cpu")
+    opt = vi.ExtraSGD(model.groups())
+    scaler.scale(model(torch.ones(2, 3))).backward()
+    opt.extrapolation()
+    with pytest.raises(RuntimeError, match=r"gradients of extrapolation\(\)"):
+        scaler.step(opt)
+    assert_same(model.flat(), Toy(torch.float32).flat())
+
+
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_a_compiled_model_with_dropout_shares_its_sample():
     net = nn.Sequential(nn.Linear(512, 512), nn.Dropout(0.5))  # large enough to trade memory

@@ -56,6 +56,23 @@ def test_a_guessed_step_that_is_too_long_is_taken_back():
     assert vi.solve(game, method=vi.ExtraGradient, max_calls=5000).status == "converged"
 
 
+@pytest.mark.parametrize("method", ["operator-extrapolation", "past-extragradient"])
+def test_a_safe_step_is_not_shortened_on_a_field_that_only_turns(method):
+    for game in (vi.games.MatrixGame([[3, -1], [-2, 1]]), Operator(lambda z: SKEW @ z, [1.0, 0.0])):
+        assert vi.solve(game, method=method, max_calls=1000).status == "converged"
+
+
+def test_a_term_that_is_singular_on_the_boundary_gets_entropy_steps():
+    A, simplex = normal(4, 4), vi.Simplex()
+    x, y = (torch.full((4,), 0.25, dtype=torch.float64, requires_grad=True) for _ in range(2))
+    game = vi.games.Saddle(
+        lambda: x @ A @ y + (x @ x.log() - y @ y.log()) / 10,
+        minimize=[x], maximize=[y], min_constraint=simplex, max_constraint=simplex,
+    )  # fmt: skip
+    assert vi.solve(game, max_calls=5000).status == "converged"
+    torch.testing.assert_close(x, (-10 * A @ y).softmax(0), rtol=0, atol=1e-4)
+
+
 HOPELESS = {
     "constant": lambda: Operator(lambda z: 0 * z + 1, [0.0]),
     "unbounded program": lambda: Operator(lambda z: 0 * z - 1, [0.0], vi.NonNegative()),
@@ -63,6 +80,8 @@ HOPELESS = {
         lambda z: 0 * z - 1, [1e20], vi.NonNegative()
     ),
     "inconsistent": lambda: vi.games.Bilinear([[1, 1], [1, 1]], b=[1, -1]),
+    "a shift has no fixed point": lambda: vi.games.FixedPoint(lambda z: z + 1, [1e15]),
+    "nor in float32": lambda: vi.games.FixedPoint(lambda z: torch.eye(1) @ z + 1, [0.0]),
     "repelling": lambda: Operator(torch.neg, [1.0]),
     "spiralling out": lambda: Operator(lambda z: SKEW @ z - 0.9 * z, [1.0, 0.0]),
     "no root": lambda: Operator(lambda z: z * z + 1, [0.0]),

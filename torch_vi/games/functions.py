@@ -97,11 +97,12 @@ class Operator(Game):
         return norm
 
     def _widen(self) -> None:
-        wide = self.z.detach().to(widest(self.z))
-        if wide.dtype is not self.z.dtype:
-            with suppress(RuntimeError, TypeError):  # F holds tensors of z's own type
-                if _checked("F", self.F, wide).dtype is wide.dtype:
-                    self._widen_variables()
+        """To the widest type that F takes: it may hold tensors of a narrower one."""
+        for dtype in (widest(self.z), self.z.dtype, torch.get_default_dtype()):
+            with suppress(RuntimeError, TypeError):
+                if _checked("F", self.F, self.z.detach().to(dtype)).dtype is dtype:
+                    self.z.grad, self.z.data = None, self.z.data.to(dtype)
+                    return
 
 
 class FixedPoint(Operator):

@@ -225,6 +225,7 @@ class QuadraticSaddle(QuadraticGame):
 
 
 def _sizes(players: int | Sequence[int], total: int) -> list[int]:
+    players = players.tolist() if hasattr(players, "tolist") else players
     if not isinstance(players, Sequence):
         if total % _checks.count("the number of blocks", players):
             raise ValueError(f"{total} rows do not divide into {players} equal blocks: give sizes")

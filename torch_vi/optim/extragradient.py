@@ -1,7 +1,7 @@
 """Extragradient, or mirror-prox: look ahead, then step from the start with what was seen there."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any, Unpack
+from collections.abc import Sequence
+from typing import Unpack
 
 import torch
 
@@ -175,15 +175,11 @@ class ExtraSGD(ExtraGradient):
         nesterov: bool = False,
         **options: Unpack[SharedOptions],
     ) -> None:
-        groups: Any = list(params) if isinstance(params, Iterator) else params
         arguments = {"momentum": momentum, "dampening": dampening, "nesterov": nesterov}
-        in_groups = isinstance(groups, list) and any(
-            isinstance(g, dict) and g.keys() & arguments for g in groups
-        )
-        base: Any = {}
-        if in_groups or any(arguments.values()):
-            base = {"base": torch.optim.SGD, "base_kwargs": arguments}
-        super().__init__(groups, lr, weight_decay=weight_decay, **base, **options)
+        super().__init__(
+            params, lr, base=torch.optim.SGD, base_kwargs=arguments,
+            weight_decay=weight_decay, **options,
+        )  # fmt: skip
 
 
 class ExtraAdam(ExtraGradient):

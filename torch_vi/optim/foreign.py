@@ -26,6 +26,8 @@ _COUPLED_DECAY = ("SGD", "RMSprop", "Adam", "NAdam", "RAdam", "Adamax", "Adagrad
 
 def base_of(group: Group) -> Plain:
     base = group["base"]
+    if base is torch.optim.SGD and not group["momentum"]:
+        return BASES["sgd"]
     return BASES[base] if isinstance(base, str) else Foreign(base)
 
 

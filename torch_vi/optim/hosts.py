@@ -6,16 +6,16 @@ from typing import Any
 _FRAMES = 8  # between GradScaler and us are a scheduler's, Accelerate's and torch's wrappers
 
 
-def refuse_scaled_gradients() -> None:
-    """GradScaler, also inside Accelerate, passes a closure on and never unscales its gradients."""
+def refuse_scaler(what: str) -> None:
+    """GradScaler, also inside Accelerate, unscales only the gradients that its `step` is given."""
     frame = inspect.currentframe()
     for _ in range(_FRAMES):
         if frame is None:
             return
         if frame.f_code.co_name == "_maybe_opt_step":
             raise RuntimeError(
-                "GradScaler cannot unscale the gradients that a closure computes. Call step() "
-                "without a closure after each backward pass, or use bfloat16, which needs no scaler"
+                f"GradScaler cannot unscale the gradients of {what}. After each backward pass, "
+                "call its step without a closure. Or use bfloat16, which needs no scaler"
             )
         frame = frame.f_back
 

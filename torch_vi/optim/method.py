@@ -125,12 +125,15 @@ class Method(StoredOptimizer):
         if full is not None and not self._takes_full:
             raise TypeError(f"{name} has no use for full=. VarianceReducedExtraGradient has")
         if closure is not None:
-            hosts.refuse_scaled_gradients()
+            hosts.refuse_scaler("a closure")
             if self._needs_closure or len(self._phases()) > 1:
                 hosts.refuse_accumulation(closure, name)
         with self._stepping() as z:
             operator = Operator(z, self._run, closure, smooth, full, self._is_idle)
             try:
+                if self.phase and self._run.began_by_hand:
+                    hosts.refuse_scaler("extrapolation()")
+                self._run.began_by_hand = self._run.is_half_step
                 if closure is None or self._run.is_half_step:
                     self._advance(z, operator())
                 else:

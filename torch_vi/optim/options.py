@@ -88,16 +88,14 @@ def resolve(given: Group, defaults: Group, own: Mapping[str, tuple[Any, Check]])
     """Every option of a group, checked. `own` are the method's options, as in `COMMON`."""
     base = _base("base", given.get("base", default_base := defaults.get("base", "sgd")))
     known = {**COMMON, **own}
-    if base != default_base:  # another base's options mean something else
-        keeps_decay = isinstance(default_base, str) and defaults.get("weight_decay")
-        defaults = {
-            k: v for k, v in defaults.items() if k in known and (keeps_decay or "decay" not in k)
-        }
+    if base != default_base:
+        defaults = _inherited(defaults, known)
     if isinstance(base, str):
         known |= BASES[base].options
     else:
-        known |= _foreign_options(base, given, defaults)
-        defaults = {**defaults, **given.get("base_kwargs", {})}
+        theirs = _foreign_options(base, given, defaults)
+        known |= {name: (value, _as_given) for name, value in theirs.items()}
+        given = {**theirs, **given, "base_kwargs": theirs["base_kwargs"]}
     for name in given.keys() - known.keys() - _BOOKKEEPING:
         if not str(name).startswith("_"):  # the user's own notes
             raise ValueError(_misplaced(name, base, known))
@@ -107,16 +105,31 @@ def resolve(given: Group, defaults: Group, own: Mapping[str, tuple[Any, Check]])
     }
 
 
-def _foreign_options(base: Any, given: Group, defaults: Group) -> dict[str, tuple[Any, Check]]:
+def _inherited(defaults: Group, common: Mapping[str, Any]) -> Group:
+    """For a group with a base of its own: not what the constructor's base merely filled in."""
+    base = defaults.get("base", "sgd")
+    decays = {name: COMMON[name] for name in ("weight_decay", "decoupled_weight_decay")}
+    theirs = {**decays, **BASES[base].options} if isinstance(base, str) else {}
+    chosen = {name for name, (default, _) in theirs.items() if defaults.get(name) != default}
+    return {
+        name: defaults[name] for name in defaults.keys() & (common.keys() - decays.keys() | chosen)
+    }
+
+
+def _foreign_options(base: Any, given: Group, defaults: Group) -> Group:
     """The class's options become the group's, under their own names, where schedulers find them."""
-    arguments: Any = given.get("base_kwargs", defaults.get("base_kwargs", {}))
-    _checks.instance("base_kwargs", arguments, dict, "{'momentum': 0.9}")
-    direct = {name: given[name] for name in foreign.arguments_of(base) & given.keys()}
-    options = foreign.options_of(base, arguments | direct)
+    accepted = foreign.arguments_of(base)
+    arguments: Group = {}
+    for level in (defaults, given):
+        _checks.instance("base_kwargs", level.get("base_kwargs", {}), dict, "{'momentum': 0.9}")
+        arguments |= level.get("base_kwargs", {}) | {
+            name: level[name] for name in accepted & level.keys()
+        }
+    options = foreign.options_of(base, arguments)
     for name in ("weight_decay", "decoupled_weight_decay"):
         if name not in options and {**defaults, **given}.get(name):
             raise ValueError(f"{base.__name__} has no option {name!r}: leave it out")
-    return {name: (value, _as_given) for name, value in {**options, "base_kwargs": {}}.items()}
+    return {**options, "base_kwargs": arguments}
 
 
 def _misplaced(name: str, base: Any, known: Iterable[str]) -> str:

@@ -46,6 +46,7 @@ class Player:
         self.sign = -1.0 if group["maximize"] else 1.0
         self.base = base_of(group)
         self.prox = Prox(group["constraint"], group["penalty"], scaled=self.base.scaled)
+        self.base.check(self.prox)
         self.shards: dict[int, Shard] = {}
         self.is_ordinary = ORDINARY.issuperset(map(type, self.parameters))
         if not self.is_ordinary:
@@ -67,7 +68,6 @@ class Player:
 
     def check(self) -> None:
         """Refuse parameters on which no step would be right."""
-        self.base.check(self.prox)
         if len(set(self.parameters)) < len(self.parameters):
             raise ValueError(
                 f"group {self.index} lists a parameter twice, so it would move twice in a step. "

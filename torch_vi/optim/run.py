@@ -48,6 +48,8 @@ class Run:
     """By phase, where the parameters were when their state was last matched to them."""
     is_half_step: bool = False
     """Whether the step under way is to end after one phase, even with a closure."""
+    began_by_hand: bool = False
+    """Whether the last step was `extrapolation()`."""
     open_outputs: int = 0
     """How many `with opt.output():` blocks are open."""
 

@@ -124,6 +124,9 @@ def _check_sizes(saved: Sequence[Group], present: Sequence[Group]) -> None:
 @torch.no_grad()
 def _fill(state: State, saved: State, key: Any, parameter: Tensor) -> None:
     """Copies in the parameter's layout. torch would share the tensors, and round the answer."""
+    if not any(name.startswith(foreign.PREFIX) for name in saved):  # momentum was 0 until now
+        for name in [name for name in state if name.startswith(foreign.PREFIX)]:
+            del state[name]
     for name, slot in state.items():
         if name not in saved:
             raise ValueError(f"the state of parameter {key} is incomplete: it lacks {name!r}")

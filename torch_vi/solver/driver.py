@@ -138,6 +138,8 @@ def _follow(search: Search, best: _Best, effort: Effort, reports: Reports) -> tu
             record, record_calls = error, effort.calls
         elif effort.calls - record_calls > max(patience, 2 * record_calls):
             break
+    if isinstance(best.game, MatrixGame | Traffic):  # which always have a solution
+        return "budget", "nothing improved any more: the game is too badly conditioned for this tol"
     return "budget", (
         "nothing improved any more. The problem may have no solution or not be monotone, or tol "
         f"may be lost in rounding{': try float64 variables' if is_coarse else ''}"

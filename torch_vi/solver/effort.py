@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torch_vi.games import Game
+from torch_vi.games import FixedPoint, Game
 
 
 class Exhausted(Exception):
@@ -53,10 +53,13 @@ def quick_error(game: Game) -> float:
 
 
 def residual_bound(game: Game, residual: float) -> float:
-    """Far from the origin, z − F rounds to z, and a constrained residual would seem to be 0."""
-    eps = torch.finfo(torch.float64).eps
-    groups = (g for g in game.param_groups() if g.get("constraint") or g.get("penalty"))
-    return residual + eps * size([variable for group in groups for variable in group["params"]])
+    """Far from the origin, a residual such as z − P(z − F) or z − T(z) rounds to 0."""
+    variables = game._variables()
+    largest = size(variables)
+    # Near the origin, float32's own rounding would forbid the usual tolerances for no good reason.
+    is_at_risk = isinstance(game, FixedPoint) or largest > 1e4
+    dtypes = [variable.dtype for variable in variables] if is_at_risk else [torch.float64]
+    return residual + largest * max(torch.finfo(dtype).eps for dtype in dtypes) / 2
 
 
 def size(tensors: list[torch.Tensor]) -> float:

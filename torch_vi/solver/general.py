@@ -13,6 +13,7 @@ import torch
 from torch_vi.games import Game
 from torch_vi.optim import AdaptiveExtraGradient, Method
 from torch_vi.solver.effort import Effort, quick_error
+from torch_vi.solver.probes import point_and_field
 from torch_vi.solver.recipes import Recipe
 
 
@@ -37,9 +38,9 @@ def search(game: Game, effort: Effort, recipe: Recipe) -> Generator[float, None,
         return quick_error(game)
 
     yield (error := measured())
-    opt, iterate = recipe.build(game, effort)
+    opt, iterate, longest_step = recipe.build(game, effort)
     epoch, safe = Epoch(0, error), game._save()
-    balance = _Balance(game, opt, effort) if recipe.is_default else None
+    balance = _Balance(game, opt, effort) if recipe.is_default and _Balance.suits(opt) else None
     while True:
         for _ in range(min(30, 5 + opt.iteration // 10)):
             iterate()
@@ -59,9 +60,11 @@ def search(game: Game, effort: Effort, recipe: Recipe) -> Generator[float, None,
 
         game._restore(safe)
         opt._restart_at_present()
-        if has_blown_up or (recipe.guesses_step and last >= epoch.first_error):
+        if recipe.guesses_step:
+            limit = longest_step()
             for group in opt.param_groups:
-                group["lr"] /= 2
+                lr = group["lr"]
+                group["lr"] = max(lr / 4, min(lr / 2 if has_blown_up else lr, limit))
         epoch = Epoch(opt.iteration, epoch.first_error if has_blown_up else error)
         if balance:
             balance.update()
@@ -78,6 +81,13 @@ class _Balance:
         self._game, self._opt, self._effort = game, opt, effort
         self._before = self._observe()
 
+    @staticmethod
+    def suits(opt: Method) -> bool:
+        """It needs a search for the common factor, and measures in the Euclidean norm."""
+        geometries = [getattr(g["constraint"], "geometry", None) for g in opt.param_groups]
+        searches = isinstance(opt, AdaptiveExtraGradient)
+        return searches and len(geometries) > 1 and "entropy" not in geometries
+
     def update(self) -> None:
         groups = self._opt.param_groups
         before, self._before = self._before, self._observe()
@@ -92,16 +102,5 @@ class _Balance:
 
     def _observe(self) -> list[tuple[torch.Tensor, torch.Tensor]]:
         """Each player's point and field."""
-        groups = self._opt.param_groups
-        if len(groups) < 2 or not isinstance(self._opt, AdaptiveExtraGradient):
-            return []
         self._effort.counted(self._game)()
-        return [
-            (
-                torch.cat([p.detach().flatten() for p in group["params"]]),
-                torch.cat(
-                    [(0 * p if p.grad is None else p.grad).flatten() for p in group["params"]]
-                ).detach(),
-            )
-            for group in groups
-        ]
+        return [point_and_field(group["params"]) for group in self._opt.param_groups]

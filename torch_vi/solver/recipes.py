@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
-
-import torch
+from typing import Any, NamedTuple, Self
 
 from torch_vi import _checks, optim
 from torch_vi.constraints import Simplex
 from torch_vi.games import GAN, Game, Traffic
 from torch_vi.optim import METHODS, Method
+from torch_vi.solver import probes
 from torch_vi.solver.effort import Effort
 
 _FIND_THEIR_STEP = (optim.AMP, optim.AdaptiveExtraGradient, optim.GoldenRatio)
@@ -54,33 +53,50 @@ class Recipe:
         is_given = {"lr", "policy"} & self.options.keys()
         return not (is_given or issubclass(self.method, (*_FIND_THEIR_STEP, *_TAKE_A_SPLIT)))
 
-    def build(self, game: Game, effort: Effort) -> tuple[Method, Callable[[], Any]]:
-        """The optimizer, and a function that does one iteration."""
-        groups, options = game.param_groups(), {"output": "average", **self.options}
-        if self.is_default and game._has_free_geometry:
-            for group in groups:  # projections reach the boundary, and so converge linearly
-                group["constraint"] = Simplex(group["constraint"].total)
+    def build(self, game: Game, effort: Effort) -> "Runner":
+        options = {"output": "average", **self.options}
         split = getattr(game, "split", None) if issubclass(self.method, _TAKE_A_SPLIT) else None
-        parts = split() if split else None
-
+        parts, watch, share = split() if split else None, None, self._share(game)
         if issubclass(self.method, optim.MirrorProxSliding):
             lipschitz = parts.lipschitz if parts else _lipschitz(game, effort)
-            smoothness = max(
-                (parts and (parts.smoothness or _lipschitz(game, effort))) or 0, lipschitz
-            )
-            options = {"smoothness": smoothness, "lipschitz": lipschitz, **options}
+            smoothness = (parts.smoothness or _lipschitz(game, effort)) if parts else 0.0
+            options = {"smoothness": max(smoothness, lipschitz), "lipschitz": lipschitz, **options}
+        elif self.guesses_step and (options.get("base", "sgd") != "sgd" or "adam" in self.name):
+            options["lr"] = 1e-2
         elif self.guesses_step:
-            share = 0.9 if issubclass(self.method, _LONG_STEPS) else 0.3
-            share /= len(groups) if "block" in self.name else 1
-            is_adam = options.get("base", "sgd") != "sgd" or self.name.endswith("adam")
-            options["lr"] = 1e-2 if is_adam else share / _lipschitz(game, effort)
+            options["lr"] = share / _lipschitz(game, effort)
+            watch = None if hasattr(game, "lipschitz") else probes.SlopeWatch(game, effort)
         elif issubclass(self.method, optim.AdaptiveExtraGradient) and "lr" not in options:
-            options["lr"] = 4 / _probed_slope(game, effort)
+            options["lr"] = 4 / probes.nearby_slope(game, effort)
 
-        opt = self.method(groups, **options)
-        if parts:
-            return opt, partial(opt.step, effort.counted(parts.monotone), smooth=parts.smooth)
-        return opt, partial(opt.step, effort.counted(game))
+        opt = self.method(self._groups(game, effort), **options)
+        closure = watch or effort.counted(parts.monotone if parts else game)
+        iterate = partial(opt.step, closure, smooth=parts.smooth if parts else None)
+        return Runner(opt, iterate, lambda: share / ((watch.take() if watch else 0.0) or 1e-300))
+
+    def _share(self, game: Game) -> float:
+        """The step size that is safe, times L."""
+        share = 0.9 if issubclass(self.method, _LONG_STEPS) else 0.3
+        return share / len(game.param_groups()) if "block" in self.name else share
+
+    def _groups(self, game: Game, effort: Effort) -> list[dict[str, Any]]:
+        """Projections reach the boundary and so converge linearly. Entropy steps keep off it."""
+        groups, geometry = game.param_groups(), None
+        if self.is_default and game._has_free_geometry:
+            geometry = "euclidean"
+        elif self.is_default and probes.is_singular_on_the_boundary(game, effort):
+            geometry = "entropy"
+        for group in groups:
+            if geometry and isinstance(group.get("constraint"), Simplex):
+                group["constraint"] = Simplex(group["constraint"].total, geometry)
+        return groups
+
+
+class Runner(NamedTuple):
+    opt: Method
+    iterate: Callable[[], Any]
+    longest_step: Callable[[], float]
+    """The step size that the slopes allow which were met since it was last asked for."""
 
 
 def _default(game: Game) -> tuple[type[Method], dict[str, Any]]:
@@ -95,31 +111,4 @@ def _default(game: Game) -> tuple[type[Method], dict[str, Any]]:
 
 def _lipschitz(game: Game, effort: Effort) -> float:
     known: float | None = getattr(game, "lipschitz", None)
-    return known or 2 * _probed_slope(game, effort)
-
-
-def _probed_slope(game: Game, effort: Effort) -> float:
-    """The steepest change of F that a few short steps meet: a lower bound on L, or else 1."""
-    start, variables = game._save(), game._variables()
-    probe = optim.GradientDescentAscent(game.param_groups())
-
-    def point_and_field() -> tuple[torch.Tensor, torch.Tensor]:
-        effort.counted(game)()
-        fields = [torch.zeros_like(v) if v.grad is None else v.grad for v in variables]
-        z, F = (torch.cat([t.detach().flatten() for t in ts]) for ts in (variables, fields))
-        return z, F
-
-    slopes = []
-    try:
-        z, F = point_and_field()
-        for _ in range(4):
-            if not 0 < F.norm() < torch.inf:
-                break
-            for group in probe.param_groups:
-                group["lr"] = float(1e-2 * (1 + z.norm()) / F.norm())
-            probe.step()
-            (before, previous), (z, F) = (z, F), point_and_field()
-            slopes.append(float((F - previous).norm() / (z - before).norm()))
-    finally:
-        game._restore(start)
-    return max((slope for slope in slopes if 0 < slope < torch.inf), default=1.0)
+    return known or 2 * probes.nearby_slope(game, effort)

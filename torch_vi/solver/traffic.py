@@ -27,7 +27,7 @@ def search(game: Traffic, effort: Effort, recipe: Recipe) -> Generator[float, No
             return  # each pair has its shortest route and no other, so the gap is rounding
         choices = _Choices(game)
         target = _PROGRESS * choices.gap()
-        opt, iterate = recipe.build(choices, effort)
+        opt, iterate, _ = recipe.build(choices, effort)
         # A cost with a fractional power is infinitely steep at 0. The next round is scaled anew.
         with suppress(OperatorError):
             while opt.iteration < 20 + iterations // 4 and choices.gap() > target:

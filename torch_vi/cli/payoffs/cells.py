@@ -38,7 +38,9 @@ def find_delimiter(path: Path, lines: list[str]) -> str:
         # Only a row's first cell can be a name.
         later = [cell for cells in cut for cell in cells[1:] if any(map(str.isdigit, cell))]
         if later and 2 * sum(len(cells) > 1 for cells in cut) >= len(cut):
-            scores[delimiter] = sum(map(is_number, later)) / len(later)
+            # In "0,5 100,5" the space is no thousands separator.
+            good = [cell for cell in later if delimiter != "," or " " not in cell]
+            scores[delimiter] = sum(map(is_number, good)) / len(later)
             if scores[delimiter] > 0.6:
                 return delimiter
     return max(scores, key=scores.__getitem__, default=",")

@@ -1,6 +1,7 @@
 """A payoff matrix from CSV, TSV or columns of text."""
 
 import itertools
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,18 +13,21 @@ from torch_vi.cli.payoffs.cells import Row
 from torch_vi.cli.payoffs.layout import Layout, find_layout
 
 _HEAD = 200  # the rows from which the layout is found
+_COMMENT = re.compile(r"\s*# +[^\s,;|]")  # as NumPy writes a header
 _SUMS = ("total", "totals", "sum", "grand total")
 
 
 def read_table(path: Path, lines: list[str], hints: Hints) -> PayoffFile:
     if declared := cells.declared_delimiter(lines):
         lines = ["\n", *lines[1:]]
+    comments = [number for number, line in enumerate(lines, start=1) if _COMMENT.match(line)]
+    lines = ["\n" if _COMMENT.match(line) else line for line in lines]
     delimiter = hints.delimiter or declared or cells.find_delimiter(path, lines)
     if delimiter == hints.decimal == "," and not (hints.delimiter or any('"' in s for s in lines)):
         delimiter = ";"  # a single column of decimal commas
     head = list(itertools.islice(cells.rows(path, lines, delimiter), _HEAD))
     layout = find_layout(path, head, hints.names)
-    passed = list(layout.titles)
+    passed = [*comments, *layout.titles]
 
     reader, names = _Values(path, delimiter, hints.decimal), []
     for line, row in _body(path, cells.rows(path, lines, delimiter), layout, passed):
@@ -37,11 +41,34 @@ def read_table(path: Path, lines: list[str], hints: Hints) -> PayoffFile:
                 f"{path}: the last {kind} is the others' sum, and no strategy. Remove it"
             )
 
+    if len(names) > 1 and len(set(names)) == 1 and not hints.names:
+        raise ValueError(
+            f"{path}: every row is named {names[0]!r}. If the next column belongs to the names, "
+            "put them in quotes. If not, give --names rows or --names both"
+        )
+
     notes = ["Its numbers have decimal commas."] if decimal == "," else []
+    if not hints.names:
+        notes += _doubts(matrix, layout)
     if passed:
-        listing = ", ".join(map(str, passed[:10]))
+        listing = ", ".join(map(str, sorted(passed)[:10]))
         notes.append(f"Line{'s' * (len(passed) > 1)} {listing} held no payoffs.")
     return PayoffFile(matrix, names or None, layout.column_names, notes)
+
+
+def _doubts(matrix: np.ndarray, layout: Layout) -> list[str]:
+    """Evenly rising numbers on the rim are more likely payoffs than names, but not surely."""
+    rims = [("row", matrix[0], layout.column_names), ("column", matrix[:, 0], layout.has_row_names)]
+    return [
+        f"The first {kind} was read as payoffs. If it holds names, give --names."
+        for kind, values, is_named in rims
+        if not is_named and min(matrix.shape) > 1 and values[0] >= 0 and _rise_evenly(values)
+    ]
+
+
+def _rise_evenly(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool(steps[0] > 0 and (steps == steps[0]).all() and (len(values) > 2 or values[1] == 1))
 
 
 def _body(path: Path, rows: Iterator[Row], layout: Layout, passed: list[int]) -> Iterator[Row]:
@@ -53,7 +80,7 @@ def _body(path: Path, rows: Iterator[Row], layout: Layout, passed: list[int]) ->
             continue
         filled = [cell for cell in row if cell]
         is_words = not any(map(numbers.is_number, filled)) and numbers.is_name(filled[0])
-        if filled[0].startswith("# ") or (is_words and filled[0].startswith("#")):
+        if is_words and filled[0].startswith("#"):
             passed.append(line)
         elif is_words and len(filled) == 1 and width > 1 and not layout.has_row_names:
             remark = remark or Row(line, row)
