@@ -53,3 +53,7 @@ def test_the_links_lead_somewhere(page):
 )
 def test_a_table_lists_them_all(page, names):
     assert [name for name in names if not re.search(rf"\| `{name}[`(.]", text(page))] == []
+
+
+def test_the_readme_counts_the_methods():
+    assert f"Each of the {len(vi.METHODS)} methods" in text("README.md")

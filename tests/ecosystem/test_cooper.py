@@ -6,6 +6,7 @@ import torch
 
 import torch_vi as vi
 from tests.ecosystem.toy import Toy, assert_same, batches
+from torch_vi import compat
 
 pytestmark = pytest.mark.filterwarnings("ignore:This overload of add")
 
@@ -14,26 +15,34 @@ CASES = [
     ("ExtraSGD", {"lr": 0.05, "momentum": 0.5, "dampening": 0.1, "weight_decay": 0.01}),
     ("ExtraSGD", {"lr": 0.05, "momentum": 0.5, "nesterov": True}),
     ("ExtraAdam", {}),
+    ("ExtraAdam", {"lr": 0.01, "eps": 1e-4}),
     ("ExtraAdam", {"betas": (0.5, 0.9), "weight_decay": 0.01, "amsgrad": True}),
 ]
 
 
+def trajectory(library, name, options):
+    model, kind = Toy(), getattr(library, name)
+    opts = [
+        kind(model.G.parameters(), **options),
+        kind(model.D.parameters(), maximize=True, **options),
+    ]
+    for index, batch in enumerate(batches(40)):
+        model.zero_grad()
+        model(batch).backward()
+        for opt in opts:
+            opt.step() if index % 2 else opt.extrapolation()
+    return model.flat()
+
+
 @pytest.mark.parametrize(("name", "options"), CASES)
-def test_the_same_trajectory(name, options):
-    results = []
-    for library in (vi, cooper.optim):
-        model, kind = Toy(), getattr(library, name)
-        opts = (
-            kind(model.G.parameters(), **options),
-            kind(model.D.parameters(), maximize=True, **options),
-        )
-        for index, batch in enumerate(batches(40)):
-            model.zero_grad()
-            (100 * model(batch)).backward() if name == "ExtraAdam" else model(batch).backward()
-            for opt in opts:
-                opt.step() if index % 2 else opt.extrapolation()
-        results.append(model.flat())
-    assert_same(*results, atol=1e-6)
+def test_the_same_trajectory_to_rounding(name, options):
+    assert_same(trajectory(compat, name, options), trajectory(cooper.optim, name, options))
+
+
+def test_both_kernels_add_eps_early_and_torchs_placement_stays_near():
+    expected = trajectory(cooper.optim, "ExtraAdam", {})
+    assert_same(trajectory(compat, "ExtraAdam", {"fused": False}), expected)
+    assert_same(trajectory(vi, "ExtraAdam", {}), expected, atol=1e-6)
 
 
 class Projection(cooper.ConstrainedMinimizationProblem):

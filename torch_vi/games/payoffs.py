@@ -40,10 +40,10 @@ class Payoffs:
 
     def times(self, y: Tensor) -> Tensor:
         """Ay, computed in the matrix's precision."""
-        return (self.matrix @ y.to(self.matrix.dtype)).to(y.dtype)
+        return self.matrix.mv(y.to(dtype=self.matrix.dtype)).to(dtype=y.dtype)
 
     def transposed_times(self, x: Tensor) -> Tensor:
-        return (x.to(self.matrix.dtype) @ self.matrix).to(x.dtype)
+        return self.matrix.t().mv(x.to(dtype=self.matrix.dtype)).to(dtype=x.dtype)
 
     def exact_products(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """By and Bᵀx for B = A − shift, in the precision of x and y."""

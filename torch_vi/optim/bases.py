@@ -94,6 +94,7 @@ class Adam(Plain):
     options = {
         "betas": ((0.9, 0.999), _betas),
         "eps": (1e-8, _checks.non_negative),
+        "early_eps": (False, _checks.flag),
         "amsgrad": (False, _checks.flag),
         "fused": (None, _checks.optional(_checks.flag)),
         "foreach": (None, _checks.optional(_checks.flag)),
@@ -122,11 +123,15 @@ class Adam(Plain):
             super().extrapolate_(z, Batch(field, z, states, *batch[3:]), step, kept, weight)
 
     def metric(self, state: State, group: Group) -> Tensor:
-        return denominator(state, group["betas"][1], group["eps"], group["amsgrad"])
+        return denominator(
+            state, group["betas"][1], group["eps"], group["early_eps"], group["amsgrad"]
+        )
 
     def _settings(self, group: Group) -> dict[str, Any]:
         fused = not group["foreach"] if group["fused"] is None else group["fused"]
-        return {key: group[key] for key in ("betas", "eps", "amsgrad")} | {"fused": fused}
+        return {key: group[key] for key in ("betas", "eps", "early_eps", "amsgrad")} | {
+            "fused": fused
+        }
 
 
 BASES: Mapping[str, Plain] = {"sgd": Plain(), "adam": Adam()}

@@ -33,8 +33,9 @@ class SharedOptions(TypedDict, total=False):
 
 
 class KernelOptions(SharedOptions, total=False):
-    """With the keyword-only arguments of `torch.optim.Adam`."""
+    """With the keyword-only arguments of the Adam presets."""
 
+    early_eps: bool
     fused: bool | None
     foreach: bool | None
     capturable: bool

@@ -137,12 +137,12 @@ class _ScaledSimplex(Constraint):
     def project(self, point: Tensor) -> Tensor:
         last_slope = None
         for _ in range(len(point) + 3):  # from the second step on, the support only shrinks
-            nearest = torch.add(point, self._scales, alpha=-self._level).clamp_min_(0)
-            slope = float(nearest.sign() @ self._scales)
+            nearest = torch.add(point, self._scales, alpha=-self._level).relu_()
+            slope = nearest.sign().dot(self._scales).item()
             if slope == last_slope:
                 break
             if slope:
-                self._level += (float(nearest.sum()) - 1) / slope
+                self._level += (nearest.sum().item() - 1) / slope
             else:
                 self._level = float(((point - 1) / self._scales).max())
             last_slope = slope or None

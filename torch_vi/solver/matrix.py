@@ -33,8 +33,7 @@ def search(game: MatrixGame, effort: Effort) -> Generator[float, None, None]:
 
         epoch, first_length, is_stable = None, math.inf, True
         while is_stable:
-            for _ in range(_CHECK_EVERY if epoch else 1):
-                local.opt.step(local)
+            local.opt.repeat(local, _CHECK_EVERY if epoch else 1)
             end, gap, misses_a_strategy, length, coupling = local.assess()
             game._restore(end)
             yield gap * game._payoffs.spread

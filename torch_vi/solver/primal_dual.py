@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.method import ANCHOR, Method, Phase
+from torch_vi.optim.operator import Closure, Operator
 from torch_vi.optim.options import Params
 from torch_vi.tensors import Vector
 
@@ -31,6 +32,13 @@ class HalpernPrimalDual(Method):
     @property
     def active_blocks(self) -> tuple[int, ...]:
         return (self.phase,)
+
+    def repeat(self, closure: Closure, count: int) -> None:
+        """As so many calls of `step`, without their overhead. An error ends the optimizer's use."""
+        with self._stepping() as z:
+            operator = Operator(z, self._run, closure, None, None, self._is_idle)
+            for _ in range(count):
+                self._iterate(z, operator)
 
     def _phases(self) -> Sequence[Phase]:
         return self._first_player, self._second_player

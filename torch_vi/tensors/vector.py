@@ -148,8 +148,15 @@ class Vector:
 
     def _shared(
         self, other: "Vector", scalar: Scalar
-    ) -> Iterator[tuple[list[Tensor], list[Tensor], float]]:
-        """For each group, both sides' tensors of the parameters that they share, and the scalar."""
+    ) -> list[tuple[list[Tensor], list[Tensor], float]]:
+        """Both sides' tensors of the parameters that they share, in runs with one scalar."""
+        runs: list[tuple[list[Tensor], list[Tensor], float]] = []
         for mine, theirs, value in zip(self.parts, other.parts, each(scalar), strict=False):
-            if shared := [i for i in theirs if i in mine]:
-                yield [mine[i] for i in shared], [theirs[i] for i in shared], value
+            if not (shared := [i for i in theirs if i in mine]):
+                continue
+            # A few tensors are not worth a call of their own. Many may be on their own device.
+            if not runs or runs[-1][2] != value or len(runs[-1][0]) + len(shared) > 8:
+                runs.append(([], [], value))
+            runs[-1][0].extend([mine[i] for i in shared])
+            runs[-1][1].extend([theirs[i] for i in shared])
+        return runs
