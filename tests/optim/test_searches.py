@@ -1,5 +1,7 @@
 """Searches and inner loops end, at any scale, under noise, and on operators with no good step."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
@@ -104,6 +106,12 @@ def test_growth_lets_the_step_recover():
     for _ in range(150):
         opt.step(game)
     assert abs(game.z.item()) < 1e-3
+
+
+def test_slidings_inner_loop_ends_in_an_error_on_nan():
+    sliding = partial(vi.MirrorProxSliding, smoothness=1.0, lipschitz=1.0)
+    message = run_until_error(sliding, lambda z: torch.where(z > 0.1, z, torch.nan), [1.0])
+    assert "NaN or infinite" in message
 
 
 def test_sliding_refuses_an_endless_inner_loop():

@@ -69,6 +69,10 @@ class Iterate:
         is_ordinary = all(player.is_ordinary for player in self.players)
         return list(map(Tensor.data_ptr, self.parameters())) if is_ordinary else []
 
+    def is_on_host(self) -> bool:
+        """Whether a value can be looked at without waiting for a device or another process."""
+        return any(self.addresses()) and all(parameter.is_cpu for parameter in self.parameters())
+
     def publish(self) -> None:
         """Drop the copies of the parameters that others keep. Call it after a move."""
         torch.clear_autocast_cache()

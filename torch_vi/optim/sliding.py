@@ -10,6 +10,7 @@ from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.method import ANCHOR, Method
 from torch_vi.optim.operator import Operator
 from torch_vi.optim.options import Options, Params
+from torch_vi.optim.search import OperatorError
 from torch_vi.tensors import Vector
 
 _MOST_INNER = 10**7
@@ -32,6 +33,8 @@ class MirrorProxSliding(Method):
     is ⌈√3·kM/L + Nk²σ²/(ΩL²)⌉, and the expected gap at the horizon N is at most 19LΩ/N².
 
     2T calls per iteration, and one of `smooth`. Two stored vectors, and three more during a step.
+    On the CPU, inner steps that end in NaN raise an `OperatorError`. Elsewhere that check would
+    wait for the device, so it takes `check_finite=True`.
 
     Args:
         lr: scales the theorem's step sizes.
@@ -106,6 +109,8 @@ class MirrorProxSliding(Method):
             self._slide(z, inner, field, pull / weight, 1 / weight)
             inner.copy_(z.point)
 
+        if z.is_on_host() and not math.isfinite(z.norm(inner)):
+            raise OperatorError("the operator is NaN or infinite, or steeper than `lipschitz` says")
         self._record(z, mean, k)
         aggregate.lerp_(mean.on(field), share)
         centre.copy_(inner).copy_(aggregate.off(field))  # what has no gradient stays put
