@@ -7,6 +7,7 @@ from scipy import sparse
 
 import torch_vi as vi
 from tests.games.test_matrix import value_by_linear_program
+from torch_vi.solver import matrix
 
 rng = np.random.default_rng(0)
 UNIFORM = rng.uniform(-1, 1, (30, 40))
@@ -100,3 +101,22 @@ def test_the_number_of_calls_does_not_slip():
 def test_strategies_that_sit_an_epoch_out_come_back_when_they_are_needed():
     A = np.random.default_rng(1).normal(size=(100, 2000)) + np.linspace(0, 1, 100)[:, None]
     assert exact_gap(A, vi.solve(vi.games.MatrixGame(A), tol=1e-9, max_calls=10_000)) <= 1.01e-9
+
+
+LINE = np.linspace(0, 1, 60)
+BADLY_CONDITIONED = {
+    "a smooth kernel": np.exp(-20 * np.subtract.outer(LINE, LINE) ** 2),
+    "low rank with rounding noise": (1e6 * GAMES["rank 3"]).astype(np.float32),
+    "many forbidden moves": np.where(
+        np.random.default_rng(5).random((30, 40)) < 0.15, 1e6, UNIFORM
+    ),
+}
+
+
+@pytest.mark.parametrize("name", BADLY_CONDITIONED)
+@pytest.mark.parametrize("convert", [np.asarray, sparse.csr_array])
+def test_newton_steps_finish_a_badly_conditioned_game(name, convert, monkeypatch):
+    monkeypatch.setattr(matrix, "_LAST_RESORT", 100)
+    result = vi.solve(vi.games.MatrixGame(convert(A := BADLY_CONDITIONED[name])), max_calls=400)
+    assert result.method.endswith("and interior-point")
+    assert exact_gap(A, result) <= 1e-6

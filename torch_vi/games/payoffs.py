@@ -73,6 +73,14 @@ class Payoffs:
             out.copy_((block.to(widest(block)) - self.shift) / (self.spread or 1.0))
         return Payoffs(result)
 
+    def exact_block(self, rows: Tensor, columns: Tensor) -> Tensor:
+        """These rows and columns of (A − shift)/spread, dense and in float64."""
+        block = self._block(rows, columns)
+        return (block.to(widest(block)) - self.shift) / (self.spread or 1.0)
+
+    def _block(self, rows: Tensor, columns: Tensor) -> Tensor:
+        return self.matrix[rows[:, None], columns]
+
     def squared(self) -> "Payoffs":
         """Each entry's square."""
         return _Squares(self.matrix)
@@ -81,7 +89,7 @@ class Payoffs:
         """A copy of the rows and columns that these masks keep, if that would save much."""
         if self.matrix.numel() < _BLOCK or rows.sum() * columns.sum() > 0.6 * self.matrix.numel():
             return None
-        return Payoffs(self.matrix[rows.nonzero(), columns.nonzero().T])
+        return Payoffs(self._block(rows.nonzero()[:, 0], columns.nonzero()[:, 0]))
 
     def spectral_norm(self) -> float:
         return float(torch.linalg.matrix_norm(self.matrix.to(widest(self.matrix)), 2))
@@ -157,6 +165,10 @@ class SparsePayoffs(Payoffs):
     def largest_entry(self) -> float:
         entries = self.matrix.values()
         return float(entries.abs().max()) if len(entries) else 0.0
+
+    def _block(self, rows: Tensor, columns: Tensor) -> Tensor:
+        entries: Tensor = self.matrix.to_sparse_coo()
+        return entries.index_select(0, rows).index_select(1, columns).to_dense()
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> "SparsePayoffs":
         def mapped(m: Tensor) -> Tensor:

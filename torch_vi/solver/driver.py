@@ -89,7 +89,7 @@ def solve(
         residual=residual,
         operator_calls=math.ceil(effort.calls),
         seconds=effort.seconds,
-        method=name,
+        method=" and ".join([name, *sorted(effort.helpers)]),
         message=message,
         solution=[_joined(group["params"]) for group in game.param_groups()],
     )

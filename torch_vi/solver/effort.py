@@ -19,10 +19,12 @@ class Effort:
 
     Attributes:
         calls: evaluations of F so far. One player's part of F counts as a fraction.
+        helpers: the methods that were called in beside the main one.
     """
 
     def __init__(self, max_calls: int, max_seconds: float | None) -> None:
         self.calls = 0.0
+        self.helpers: set[str] = set()
         self._max_calls = max_calls
         self._max_seconds = max_seconds or math.inf
         self._start = time.perf_counter()

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_vi.constraints import Simplex
 from torch_vi.games import MatrixGame
+from torch_vi.solver import interior_point
 from torch_vi.solver.effort import Effort
 from torch_vi.solver.general import Epoch
 from torch_vi.solver.local_game import LocalGame
@@ -16,6 +17,8 @@ _CHECK_EVERY = 25
 _LEAST_CAUTION = 1.05  # the estimate of the norm is from below
 _SETBACK = 1.3
 """By this factor the step size shrinks after an unstable epoch, and recovers after a good one."""
+_LAST_RESORT = 4000
+"""Calls. A game that is not badly conditioned is solved before."""
 
 
 def search(game: MatrixGame, effort: Effort) -> Generator[float, None, None]:
@@ -25,8 +28,13 @@ def search(game: MatrixGame, effort: Effort) -> Generator[float, None, None]:
     payoffs = game._payoffs.normalized()
     scaling, in_play = Scaling(payoffs), [strategy > 0 for strategy in game._save()]
     weight, caution, iterations = 1.0, _LEAST_CAUTION, 0
+    next_resort = _LAST_RESORT
     while True:
         start = game._save()
+        if effort.calls > next_resort:
+            next_resort *= 3
+            yield from _newton_steps(game, effort)
+            game._restore(start)
         steps = scaling.fit(*(mask.to(game.x) for mask in in_play))
         effort.spend(scaling.products)
         local = LocalGame(game, payoffs, steps, effort, caution=caution, weight=weight)
@@ -55,6 +63,14 @@ def search(game: MatrixGame, effort: Effort) -> Generator[float, None, None]:
         else:  # strategies came into play that the step size did not allow for
             caution *= _SETBACK
             game._restore(start)
+
+
+def _newton_steps(game: MatrixGame, effort: Effort) -> Generator[float, None, None]:
+    for strategies in interior_point.candidates(game):
+        effort.spend(2)
+        effort.helpers.add("interior-point")
+        game._restore(strategies)
+        yield game.gap()
 
 
 def _rebalanced(weight: float, start: list[Tensor], end: list[Tensor], steps: Steps) -> float:
