@@ -67,21 +67,19 @@ class AlternatingDescentAscent(Method):
 
     def _check_order(self, block: int, field: Vector) -> None:
         """A loop that takes the players in another order would train each on the other's loss."""
-        passed = (
-            self._run.memory.get("passed", [])
-            if self._run.memory.get("at") == self.iteration
-            else []
-        )
+        passed = self._run.memory["passed"]  # the groups whose turn found no gradient
         if late := [index for index in passed if index != block and field.parts[index]]:
-            self._run.memory["passed"] = []
             raise RuntimeError(
                 f"group {late[0]} had no gradient in its turn, but has one in group {block}'s. The "
                 "groups move in their order: list them as the loop takes them, or ask "
                 "opt.active_blocks whose turn it is"
             )
-        self._run.memory.update(
-            at=self.iteration, passed=passed + [block] * (not field.parts[block])
-        )
+        if not field.parts[block]:
+            passed.append(block)
+
+    def _depart(self, z: Iterate) -> Vector:
+        self._run.memory["passed"] = []
+        return super()._depart(z)
 
     def _last_turn(self, block: int, z: Iterate, field: Vector) -> None:
         self._turn(block, z, field)

@@ -112,9 +112,8 @@ def _inherited(defaults: Group, common: Mapping[str, Any]) -> Group:
     decays = {name: COMMON[name] for name in ("weight_decay", "decoupled_weight_decay")}
     theirs = {**decays, **BASES[base].options} if isinstance(base, str) else {}
     chosen = {name for name, (default, _) in theirs.items() if defaults.get(name) != default}
-    return {
-        name: defaults[name] for name in defaults.keys() & (common.keys() - decays.keys() | chosen)
-    }
+    kept = chosen | (common.keys() - decays.keys())
+    return {name: value for name, value in defaults.items() if name in kept}
 
 
 def _foreign_options(base: Any, given: Group, defaults: Group) -> Group:
@@ -122,10 +121,9 @@ def _foreign_options(base: Any, given: Group, defaults: Group) -> Group:
     accepted = foreign.arguments_of(base)
     arguments: Group = {}
     for level in (defaults, given):
-        _checks.instance("base_kwargs", level.get("base_kwargs", {}), dict, "{'momentum': 0.9}")
-        arguments |= level.get("base_kwargs", {}) | {
-            name: level[name] for name in accepted & level.keys()
-        }
+        nested = level.get("base_kwargs", {})
+        _checks.instance("base_kwargs", nested, dict, "{'momentum': 0.9}")
+        arguments |= nested | {name: level[name] for name in accepted & level.keys()}
     options = foreign.options_of(base, arguments)
     for name in ("weight_decay", "decoupled_weight_decay"):
         if name not in options and {**defaults, **given}.get(name):

@@ -61,13 +61,17 @@ def search(game: Game, effort: Effort, recipe: Recipe) -> Generator[float, None,
         game._restore(safe)
         opt._restart_at_present()
         if recipe.guesses_step:
-            limit = longest_step()
-            for group in opt.param_groups:
-                lr = group["lr"]
-                group["lr"] = max(lr / 4, min(lr / 2 if has_blown_up else lr, limit))
+            _shorten_steps(opt, longest_step(), has_blown_up=has_blown_up)
         epoch = Epoch(opt.iteration, epoch.first_error if has_blown_up else error)
         if balance:
             balance.update()
+
+
+def _shorten_steps(opt: Method, limit: float, *, has_blown_up: bool) -> None:
+    """Toward `limit`, but gently: the slopes that were met may have been far from the solution."""
+    for group in opt.param_groups:
+        lr = group["lr"]
+        group["lr"] = max(lr / 4, min(lr / 2 if has_blown_up else lr, limit))
 
 
 class _Balance:
