@@ -12,7 +12,7 @@ demo: $(VENV)/.gan
 	$(BIN)/torch-vi train digits
 
 test: lint
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
