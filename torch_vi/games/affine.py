@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_vi.constraints import Constraint
 from torch_vi.games.base import Game, Split, player
 from torch_vi.games.inputs import real_matrix, real_vector
+from torch_vi.games.payoffs import Payoffs
 from torch_vi.tensors import widest
 
 _UPDATES_PER_BLOCK = 100  # before `incremental` computes F anew, so that rounding cannot build up
@@ -111,7 +112,7 @@ class AffineGame(Game):
         return z @ (product / 2 + self.b) if has_offset else z.new_zeros(())
 
     def _norm(self, matrix: Tensor) -> float:
-        return float(torch.linalg.matrix_norm(matrix.to(widest(matrix)), 2))
+        return Payoffs(matrix).spectral_norm()
 
     def _widen(self) -> None:
         self.A, self.b = self.A.to(widest(self.A)), self.b.to(widest(self.b))

@@ -11,6 +11,7 @@ from torch_vi import _checks
 from torch_vi.constraints import Ball
 from torch_vi.games.base import Game, player
 from torch_vi.games.inputs import real_matrix, real_vector
+from torch_vi.games.payoffs import Payoffs
 from torch_vi.tensors import widest
 
 _HIGHEST = {"hinge": math.inf, "ramp": 1.0}
@@ -88,7 +89,7 @@ class SignalEstimation(Game):
     @cached_property
     def lipschitz(self) -> float:
         """L: half of A's largest singular value."""
-        return float(torch.linalg.matrix_norm(self.A.to(widest(self.A)), 2)) / 2
+        return Payoffs(self.A).spectral_norm() / 2
 
     @cached_property
     def monotonicity(self) -> float:

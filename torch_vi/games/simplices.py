@@ -48,6 +48,9 @@ class SimplexGame(AffineGame):
         field = torch.addmv(self.b.to(dtype), self.A.to(dtype), torch.cat(points))
         return list(zip(points, field.split(self._sizes), strict=True))
 
+    def _value(self, z: Tensor, field: Tensor) -> Tensor:
+        return z @ field
+
     def _norm(self, matrix: Tensor) -> float:
         is_entropy = self._simplices[0].geometry == "entropy"
         return super()._norm(self._block_peaks(matrix) if is_entropy else matrix)
@@ -98,9 +101,6 @@ class AffineTraffic(SimplexGame):
     def block_lipschitz(self) -> float:
         """L̄ of the block policies: the largest Lipschitz constant of one pair's costs."""
         return max(self._norm(rows) for rows in self.A.split(self._sizes)) or 1.0
-
-    def _value(self, z: Tensor, field: Tensor) -> Tensor:
-        return z @ field
 
 
 class QuadraticGame(SimplexGame):
@@ -181,9 +181,6 @@ class QuadraticGame(SimplexGame):
 
     def _block_name(self, index: int) -> str:
         return f"player {index}'s own block of A"
-
-    def _value(self, z: Tensor, field: Tensor) -> Tensor:
-        return z @ field
 
 
 class QuadraticSaddle(QuadraticGame):

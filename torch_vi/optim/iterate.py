@@ -165,6 +165,17 @@ class Iterate:
             Vector([images]).lerp_(Vector([geometry.lift(target)]), share)
             geometry.lower_(player.point, images)
 
+    def move_from_blend(
+        self, origin: Vector, other: Vector, share: float, field: Vector, step: Scalar
+    ) -> None:
+        """A prox with two centres, which is one from their weighted mean in the mirror space.
+
+        `share` is the weight of `other`. What has no gradient in `field` stays at `origin`.
+        """
+        self.point.copy_(origin)
+        self.blend(other.on(field), share)
+        self.move(field, step)
+
     def norm(self, difference: Vector, weight: Scalar = 1.0) -> float:
         """√Σ weight·‖·‖² over the groups, each in its geometry's norm. It waits for the device."""
         return self._joint_norm(difference, weight, lambda geometry: geometry.norm)

@@ -105,6 +105,4 @@ class ProximalPoint(Method):
 def _inner_move(z: Iterate, anchor: Vector, inner: Vector, field: Vector, scale: float) -> None:
     """The prox step with two centres: the anchor at step size γ, and `inner` at scale·γ."""
     share = scale / (1 + scale)
-    z.point.copy_(inner)
-    z.blend(anchor.on(field), share)
-    z.move(field, z.lr * share)
+    z.move_from_blend(inner, anchor, share, field, z.lr * share)

@@ -11,7 +11,6 @@ from torch_vi.optim.method import ANCHOR, Method
 from torch_vi.optim.operator import Operator
 from torch_vi.optim.options import Options, Params
 from torch_vi.optim.search import OperatorError
-from torch_vi.tensors import Vector
 
 _MOST_INNER = 10**7
 
@@ -103,10 +102,11 @@ class MirrorProxSliding(Method):
         z.point.copy_(inner)
         for t in range(1, inner_steps + 1):
             weight = pull * (t + inner_steps / 2)  # β + η
-            self._slide(z, inner, operator.monotone() + smooth, pull / weight, 1 / weight)
+            step = z.lr * (1 / weight)
+            z.move_from_blend(inner, centre, pull / weight, operator.monotone() + smooth, step)
             mean.lerp_(z.point, 1 / t)
             field = operator.monotone() + smooth
-            self._slide(z, inner, field, pull / weight, 1 / weight)
+            z.move_from_blend(inner, centre, pull / weight, field, step)
             inner.copy_(z.point)
 
         if z.is_on_host() and not math.isfinite(z.norm(inner)):
@@ -116,12 +116,6 @@ class MirrorProxSliding(Method):
         centre.copy_(inner).copy_(aggregate.off(field))  # what has no gradient stays put
         z.point.copy_(aggregate)
         self._finish(z)
-
-    def _slide(self, z: Iterate, inner: Vector, field: Vector, share: float, step: float) -> None:
-        """A prox with two centres is one from their weighted mean in the mirror space."""
-        z.point.copy_(inner)
-        z.blend(z["centre"].on(field), share)
-        z.move(field, z.lr * step)
 
     def _inner_steps(self, k: int) -> int:
         settings = self._run.memory

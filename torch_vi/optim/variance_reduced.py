@@ -81,19 +81,14 @@ class VarianceReducedExtraGradient(Method):
         operator.hold_sample()
         correction = exact - operator()
 
-        self._move_from_mixture(z, anchor, exact)
+        z.move_from_blend(anchor, snapshot, memory["probability"], exact, z.lr)
         estimate = operator() + correction
         self._record(z, z.point, z.lr)
-        self._move_from_mixture(z, anchor, estimate)
+        z.move_from_blend(anchor, snapshot, memory["probability"], estimate, z.lr)
         if _draws.uniform(memory["seed"], "snapshot", self.iteration) < memory["probability"]:
             snapshot.copy_(z.point)
             memory["evaluated"] = None
         self._finish(z)
-
-    def _move_from_mixture(self, z: Iterate, anchor: Vector, field: Vector) -> None:
-        z.point.copy_(anchor)
-        z.blend(z["snapshot"].on(field), self._run.memory["probability"])
-        z.move(field, z.lr)
 
     def _field_at_snapshot(self, z: Iterate, operator: Operator) -> Vector:
         """F(w), which is kept for as long as w and the set of trained parameters stay the same."""

@@ -62,7 +62,7 @@ def solve(
     )
     recipe = Recipe.chosen(game, method, options)
     game._widen()
-    name, search = _search(game, effort, recipe, is_default=method is None)
+    name, search = _search(game, effort, recipe)
     with ExitStack() as stack:
         stack.enter_context(game._borrowed_gradients())
         reports = Reports(stack, game, max_calls, progress=progress, monitor=monitor)
@@ -99,10 +99,10 @@ Search = Generator[float, None, None]
 """Each time that it yields, the game holds a candidate, and the value is that point's error."""
 
 
-def _search(game: Game, effort: Effort, recipe: Recipe, *, is_default: bool) -> tuple[str, Search]:
+def _search(game: Game, effort: Effort, recipe: Recipe) -> tuple[str, Search]:
     if isinstance(game, Traffic):
         return recipe.name, traffic.search(game, effort, recipe)
-    if type(game) is MatrixGame and is_default:
+    if type(game) is MatrixGame and recipe.is_default:
         return "halpern-primal-dual", matrix.search(game, effort)
     return recipe.name, general.search(game, effort, recipe)
 

@@ -1,7 +1,7 @@
 """Which optimizer serves a game, and with which constants."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -38,7 +38,7 @@ class Recipe:
                 known = ("tol", "method", "max_calls", "max_seconds", "progress", "monitor")
                 problem = _checks.unknown("option", next(iter(options)), known)
                 raise TypeError(f"{problem}. Options of an optimizer need method=")
-            return replace(cls(*_default(game)), is_default=True)
+            return cls(*_default(game), is_default=True)
         if isinstance(method, type) and issubclass(method, Method):
             return cls(method, options)
         return cls(METHODS[_checks.choice("method", method, METHODS)], options)
