@@ -1,0 +1,83 @@
+"""Sets AutoMinMax against Adam, tuned for each of twelve min-max tasks.
+
+    python benchmarks/minmax_suite.py adam                    # tune the baseline, and confirm it
+    python benchmarks/minmax_suite.py rivals                  # untuned Adam, and SOAP
+    python benchmarks/minmax_suite.py auto --equal-time
+    python benchmarks/minmax_suite.py auto --long             # ten times the calls
+    python benchmarks/minmax_suite.py auto --set lr_factor=3  # or any option of AutoMinMax
+    python benchmarks/minmax_suite.py report
+    python benchmarks/minmax_suite.py picture --output suite.png
+    python benchmarks/minmax_suite.py forget                  # after a change to AutoMinMax
+
+Each finished run is stored, so a command resumes where it stopped, and several copies of it share
+the work. Times compare only on one machine: on another, give --results a new file.
+"""
+
+import argparse
+from pathlib import Path
+
+from suite.comparison import CONFIRMATION_SEEDS, LONG, Comparison
+from suite.optimizers import SOAP, UNTUNED_ADAM, Entrant
+from suite.picture import draw
+from suite.report import report
+from suite.results import DEFAULT_PATH, Results
+from suite.sharing import claim
+from suite.tasks import LONG_TASKS, TASKS
+
+GROUPS = {
+    "all": list(TASKS),
+    "development": [name for name, task in TASKS.items() if not task.held_out],
+    "held-out": [name for name, task in TASKS.items() if task.held_out],
+}
+
+
+def parse() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("command", choices=["adam", "rivals", "auto", "report", "picture", "forget"])
+    add("--tasks", nargs="+", choices=[*GROUPS, *TASKS], default=["all"], metavar="NAME")
+    add("--seeds", nargs="+", type=int, default=CONFIRMATION_SEEDS)
+    add("--long", action="store_true", help=f"ten times the calls, on {', '.join(LONG_TASKS)}")
+    add("--equal-time", action="store_true", help="also run auto in the time that Adam takes")
+    add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="options for auto")
+    add("--results", type=Path, default=DEFAULT_PATH, help="the file of finished runs")
+    add("--output", type=Path, default=Path("suite.png"), help="where the picture goes")
+    return parser.parse_args()
+
+
+def run(comparison: Comparison, args: argparse.Namespace) -> None:
+    auto = Entrant("auto", " ".join(sorted(args.set)))
+    if args.command == "adam":
+        comparison.measure(comparison.tuned())
+    elif args.command == "rivals":
+        comparison.measure(UNTUNED_ADAM)
+        comparison.measure(SOAP)
+    elif args.equal_time:
+        comparison.at_equal_time(auto)
+    else:
+        comparison.measure(auto)
+
+
+def main() -> None:
+    args = parse()
+    results = Results(args.results, read_only=args.command in ("report", "picture"))
+    names = [name for word in args.tasks for name in GROUPS.get(word, [word])]
+    seeds = tuple(args.seeds)
+    usual = [Comparison(results, TASKS[name], seeds) for name in names]
+    long = [Comparison(results, TASKS[name], seeds, LONG) for name in names if name in LONG_TASKS]
+
+    if args.command == "report":
+        print(report(usual, long))
+    elif args.command == "picture":
+        draw(usual, args.output)
+    elif args.command == "forget":
+        results.forget("auto")
+    else:
+        for comparison in claim(long if args.long else usual):
+            run(comparison, args)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""Distances between generated samples and real ones."""
+
+from collections.abc import Callable
+from functools import cache
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from suite.data import constants
+
+Dataset = Callable[[], tuple[Tensor, Tensor]]
+
+
+def frechet(fake: Tensor, real: Tensor) -> float:
+    """The squared Wasserstein distance between Gaussians fitted to the rows, as in the FID."""
+    if not fake.isfinite().all():
+        return float("inf")
+    fake, real = fake.double(), real.double()
+    ours, theirs = fake.T.cov(), real.T.cov()
+    values, vectors = torch.linalg.eigh(theirs)
+    root = vectors * values.clamp(min=0).sqrt()
+    shared = torch.linalg.eigvalsh(root.T @ ours @ root).clamp(min=0).sqrt().sum()
+    shift = (fake.mean(0) - real.mean(0)).square().sum()
+    return float(shift + ours.trace() + theirs.trace() - 2 * shared)
+
+
+def image_distance(fake: Tensor, dataset: Dataset) -> float:
+    """The Fréchet distance to a data set, in the features of a classifier trained on it."""
+    features = classifier_features(dataset)
+    return frechet(features(fake), features(dataset()[0]))
+
+
+def sliced_wasserstein(fake: Tensor, real: Tensor) -> float:
+    """The mean Wasserstein distance along 64 fixed directions, for samples of equal size."""
+    directions = functional.normalize(constants(0, 64, real.shape[1]))
+    ours, theirs = ((directions @ rows.T).sort().values for rows in (fake, real))
+    return float((ours - theirs).abs().mean())
+
+
+def histogram_distance(fake: Tensor, real: Tensor, extent: float) -> float:
+    """The total variation between points of the plane, averaged over three sizes of cell.
+
+    The coarse cells see missing modes, and the fine ones see blurred modes.
+    """
+    if not fake.isfinite().all():
+        return float("inf")
+
+    def shares(points: Tensor, cells: int) -> Tensor:
+        # One more ring of cells collects whatever falls outside the square.
+        index = ((points / extent + 1) * cells / 2).floor().clamp(-1, cells).long() + 1
+        flat = index[:, 0] * (cells + 2) + index[:, 1]
+        return flat.bincount(minlength=(cells + 2) ** 2) / len(points)
+
+    gaps = [(shares(fake, cells) - shares(real, cells)).abs().sum() / 2 for cells in (5, 15, 45)]
+    return float(torch.stack(gaps).mean())
+
+
+@cache
+def classifier_features(dataset: Dataset) -> nn.Module:
+    images, labels = dataset()
+    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+        torch.manual_seed(0)
+        features = nn.Sequential(
+            nn.Flatten(),
+            nn.Linear(images[0].numel(), 128),
+            nn.ReLU(),
+            nn.Linear(128, 64),
+            nn.ReLU(),
+        )
+        classifier = nn.Sequential(features, nn.Linear(64, 10))
+        optimizer = torch.optim.Adam(classifier.parameters(), lr=1e-3)
+        for rows in torch.randint(len(images), (500, 128)):
+            optimizer.zero_grad()
+            functional.cross_entropy(classifier(images[rows]), labels[rows]).backward()
+            optimizer.step()
+    return features.requires_grad_(False)
