@@ -3,8 +3,8 @@
 from contextlib import ExitStack
 from typing import Any, Self
 
-from torch_vi import _checks
-from torch_vi._tensorboard import LogDir, open_writer
+from torch_vi._utils import checks
+from torch_vi._utils.tensorboard import LogDir, open_writer
 from torch_vi.constraints import Simplex
 from torch_vi.games import Game
 from torch_vi.games.base import has_gap
@@ -66,7 +66,7 @@ class Monitor:
         self._opt = opt
         self._game = game
         self._solves_game = game is not None and _adds_nothing(opt, game)
-        self._every = _checks.count("every", every)
+        self._every = checks.count("every", every)
         self._written = opt.iteration
         self._observed: dict[int, float] = {}  # the latest observed residual, by its iteration
         self._exit = ExitStack()

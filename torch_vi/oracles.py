@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from torch_vi._distributed import is_distributed, is_fully_sharded
-from torch_vi._sampling import current_call, modules_of
+from torch_vi._utils.distributed import is_distributed, is_fully_sharded
+from torch_vi._utils.sampling import current_call, modules_of
 from torch_vi.tensors.sharded import is_sharded
 
 __all__ = ["MinibatchOracle", "backward"]
@@ -128,7 +128,7 @@ class MinibatchOracle:
         call.sample.protect(self._modules)
         return self.losses(call.sample.batch(self._draw))
 
-    def _sweep(self) -> Iterator[tuple[Callable[[], Any], float]]:
+    def _whole_epoch(self) -> Iterator[tuple[Callable[[], Any], float]]:
         """A closure for each batch of a whole epoch, with the batch's size."""
         if _length(self.loader) is None:
             raise ValueError(

@@ -9,8 +9,8 @@ from dataclasses import KW_ONLY, dataclass, field
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-from torch_vi import _checks, _draws
-from torch_vi._storable import Storable
+from torch_vi._utils import checks, draws
+from torch_vi._utils.storable import Storable
 
 __all__ = ["EMA", "Average", "Best", "Last", "Output", "RandomIterate", "TailAverage"]
 
@@ -58,7 +58,7 @@ class Average(Output, kind="average"):
     _takes_iterates = False
 
     def __post_init__(self) -> None:
-        self._check(power=_checks.finite)
+        self._check(power=checks.finite)
 
     def _share(self, visit: _Visit, memory: dict[str, float]) -> float:
         return _weighted_share(visit, self.power, memory)
@@ -75,7 +75,7 @@ class TailAverage(Output, kind="tail-average"):
     _takes_iterates = False
 
     def __post_init__(self) -> None:
-        self._check(start=_checks.count)
+        self._check(start=checks.count)
 
     def _share(self, visit: _Visit, memory: dict[str, float]) -> float:
         return 1.0 if visit.number < self.start else _weighted_share(visit, 1.0, memory)
@@ -91,7 +91,7 @@ class EMA(Output, kind="ema"):
     decay: float
 
     def __post_init__(self) -> None:
-        self._check(decay=partial(_checks.fraction, interval="[)"))
+        self._check(decay=partial(checks.fraction, interval="[)"))
 
     def _share(self, visit: _Visit, memory: dict[str, float]) -> float:
         return 1.0 if visit.number == 1 else 1 - self.decay
@@ -127,13 +127,13 @@ class RandomIterate(Output, kind="random-iterate"):
     """
 
     _: KW_ONLY
-    seed: int = field(default_factory=_draws.default_seed)
+    seed: int = field(default_factory=draws.default_seed)
 
     def __post_init__(self) -> None:
-        self._check(seed=partial(_checks.count, minimum=0))
+        self._check(seed=partial(checks.count, minimum=0))
 
     def _share(self, visit: _Visit, memory: dict[str, float]) -> float:
-        return float(_draws.uniform(self.seed, "output", visit.number) * (visit.number - 1) < 1)
+        return float(draws.uniform(self.seed, "output", visit.number) * (visit.number - 1) < 1)
 
 
 def _weighted_share(visit: _Visit, power: float, memory: dict[str, float]) -> float:

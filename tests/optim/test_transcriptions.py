@@ -11,7 +11,7 @@ import torch
 import torch_vi as vi
 from tests.optim import reference
 from tests.optim.problem import SETS, Problem, by_phases
-from torch_vi import _draws
+from torch_vi._utils import draws
 
 ITERATIONS = 50
 NOISE = 0.1
@@ -100,8 +100,8 @@ def test_golden_ratio(sets):
     )
 
 
-def draws(purpose):
-    return (_draws.uniform(0, purpose, k) for k in itertools.count())
+def uniforms(purpose):
+    return (draws.uniform(0, purpose, k) for k in itertools.count())
 
 
 @every_set
@@ -111,7 +111,7 @@ def test_variance_reduction(sets):
         return vi.VarianceReducedExtraGradient(groups, **LR, probability=0.3, **options)
 
     transcription = partial(
-        reference.variance_reduced, **LR, probability=0.3, coins=draws("snapshot")
+        reference.variance_reduced, **LR, probability=0.3, coins=uniforms("snapshot")
     )
     assert_follows(make, transcription, sets, extra="full")
 
@@ -129,7 +129,7 @@ def test_block_method(method, transcription, noise, sets):
         torch.manual_seed(0)
         return method(groups, **LR, **options)
 
-    blocks = (int(2 * u) for u in draws("block"))
+    blocks = (int(2 * u) for u in uniforms("block"))
     assert_follows(make, partial(transcription, **LR, draws=blocks), sets, noise=noise)
 
 

@@ -5,8 +5,8 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-from torch_vi import _checks
-from torch_vi._files import replacing
+from torch_vi._utils import checks
+from torch_vi._utils.files import replacing
 from torch_vi.cli import config, runs
 from torch_vi.cli.comparison import reports
 from torch_vi.cli.comparison.plan import Plan, Trial
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     plan = Plan.from_dict(config.read(arguments.config, arguments.changes, subfolder=_SHIPPED))
     out: Path = arguments.out or Path("runs", f"compare-{Path(arguments.config).stem}")
-    _checks.optional_module("matplotlib", extra="gan")
+    checks.optional_module("matplotlib", extra="gan")
     if out.exists() and not out.is_dir():
         raise FileExistsError(f"--out must be a folder, but {out} is a file")
     with assembled(plan.shared.device) as team:

@@ -6,8 +6,8 @@ from importlib.resources.abc import Traversable
 from pathlib import Path
 from typing import Any
 
-from torch_vi import _checks
-from torch_vi._text import read_text
+from torch_vi._utils import checks
+from torch_vi._utils.text import read_text
 from torch_vi.cli import plain_yaml
 from torch_vi.gan.files import CONFIG
 from torch_vi.gan.settings import TEXT_KEYS
@@ -33,7 +33,7 @@ def read(name: str, changes: Iterable[str] = (), *, subfolder: str = "") -> dict
     if source is None and (stored := Path(name, CONFIG)).is_file():
         raise FileNotFoundError(f"{name} is a run's folder. Its config is {stored}")
     if source is None:
-        unknown = _checks.unknown("shipped config", name, names)
+        unknown = checks.unknown("shipped config", name, names)
         raise FileNotFoundError(f"{name} is not a file, and is an {unknown}")
     with as_file(source) as path:
         lines = read_text(path, most_bytes=_MOST_BYTES).lines

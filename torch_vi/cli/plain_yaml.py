@@ -10,7 +10,7 @@ from functools import cache
 from types import ModuleType
 from typing import Any
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 
 _MOST_VALUES = 100_000  # aliases can make a short file hold billions
 
@@ -64,7 +64,7 @@ def _check_size(value: Any, source: str) -> None:
 
 
 def _yaml() -> ModuleType:
-    return _checks.optional_module("yaml", extra="gan")
+    return checks.optional_module("yaml", extra="gan")
 
 
 def _add_scalars(resolver: Any) -> None:

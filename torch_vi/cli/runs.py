@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 
-from torch_vi import _checks
-from torch_vi._files import replacing
-from torch_vi._progress import progress_bar
+from torch_vi._utils import checks
+from torch_vi._utils.files import replacing
+from torch_vi._utils.progress import progress_bar
 from torch_vi.cli import config, plain_yaml
 from torch_vi.gan import cautions, data, files, models
 from torch_vi.gan.evaluation import Evaluator
@@ -32,7 +32,7 @@ class Bench:
     @classmethod
     def set_up(cls, settings: Settings, team: Team) -> "Bench":
         for package in ("tqdm", "torchvision", "torch.utils.tensorboard"):  # before any writing
-            _checks.optional_module(package, extra="gan")
+            checks.optional_module(package, extra="gan")
         if settings.threads is not None:
             torch.set_num_threads(settings.threads)
         made: list[Bench] = []

@@ -10,8 +10,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_vi import _checks
-from torch_vi._files import replacing
+from torch_vi._utils import checks
+from torch_vi._utils.files import replacing
 from torch_vi.gan import cautions, data, files, pictures
 from torch_vi.gan.sampling import sample_run
 from torch_vi.gan.settings import Settings, check_seed
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     out: Path = arguments.out
-    kind, count = out.suffix.lower(), _checks.count("--count", arguments.count)
+    kind, count = out.suffix.lower(), checks.count("--count", arguments.count)
     if kind not in _MOST_IMAGES:
         raise ValueError(f"--out must end in .png or .npy, but is {out}")
     if count > _MOST_IMAGES[kind]:
@@ -82,7 +82,7 @@ def _cautions(settings: Settings, folder: Path) -> Iterator[str]:
 
 def _write_array(batches: Iterable[Tensor], shape: tuple[int, ...], path: Path) -> None:
     """Batch by batch, since the whole may not fit in memory."""
-    npy = _checks.optional_module("numpy.lib.format", extra="gan")
+    npy = checks.optional_module("numpy.lib.format", extra="gan")
     with replacing(path) as file:
         npy.write_array_header_1_0(file, {"descr": "<f4", "fortran_order": False, "shape": shape})
         for batch in batches:

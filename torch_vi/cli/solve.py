@@ -5,8 +5,8 @@ import sys
 import warnings
 from pathlib import Path
 
-from torch_vi import _checks
-from torch_vi._files import replacing
+from torch_vi._utils import checks
+from torch_vi._utils.files import replacing
 from torch_vi.cli.answers import Answer, MatrixAnswer, TrafficAnswer
 from torch_vi.games import MatrixGame, Traffic, tntp
 from torch_vi.solver import Result, solve
@@ -41,8 +41,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    _checks.optional_module("scipy", extra="solve")
-    _checks.non_negative("--tol", arguments.tol)
+    checks.optional_module("scipy", extra="solve")
+    checks.non_negative("--tol", arguments.tol)
     if len(arguments.files) > 2:
         raise ValueError("give one payoff file, or a TNTP network and its trips")
     if arguments.out is not None:
@@ -97,7 +97,7 @@ def _solve(game: MatrixGame | Traffic, arguments: argparse.Namespace) -> Result:
         game,
         arguments.tol,
         method=arguments.method,
-        max_calls=_checks.count("--max-calls", arguments.max_calls),
+        max_calls=checks.count("--max-calls", arguments.max_calls),
         max_seconds=arguments.max_seconds,
         progress=sys.stderr.isatty(),
         monitor=arguments.log_dir,

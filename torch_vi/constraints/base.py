@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from torch import Tensor
 
-from torch_vi._storable import Storable
+from torch_vi._utils.storable import Storable
 from torch_vi.constraints.geometry import EUCLIDEAN, Geometry
 
 

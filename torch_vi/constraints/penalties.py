@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.constraints.base import Penalty
 
 
@@ -21,7 +21,7 @@ class L1(Penalty, kind="l1"):
     separable = True
 
     def __post_init__(self) -> None:
-        self._check(weight=_checks.non_negative)
+        self._check(weight=checks.non_negative)
 
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
         threshold = step * self.weight

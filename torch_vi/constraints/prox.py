@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.constraints.base import Constraint, Penalty
 from torch_vi.constraints.geometry import EUCLIDEAN
 from torch_vi.constraints.penalties import L1
@@ -28,10 +28,10 @@ class Prox:
         self.penalty: Penalty | None = penalty
         self.geometry = EUCLIDEAN
         if constraint is not None:
-            _checks.instance("constraint", constraint, Constraint, "vi.Box(-1, 1)")
+            checks.instance("constraint", constraint, Constraint, "vi.Box(-1, 1)")
             self.geometry = constraint._geometry
         if penalty is not None:
-            _checks.instance("penalty", penalty, Penalty, "vi.L1(0.1)")
+            checks.instance("penalty", penalty, Penalty, "vi.L1(0.1)")
             if type(penalty) is L1 and type(constraint) is Simplex:
                 self.penalty = None  # the 1-norm is constant on a simplex
             elif constraint is not None:

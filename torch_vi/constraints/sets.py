@@ -9,7 +9,7 @@ from torch import Tensor
 from torch._subclasses.fake_tensor import is_fake
 from torch.linalg import vector_norm
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.constraints.base import Constraint
 from torch_vi.constraints.geometry import EUCLIDEAN, Entropy, Geometry
 from torch_vi.tensors import at_least_single, widest
@@ -85,7 +85,7 @@ class Ball(Constraint, kind="ball"):
     radius: float
 
     def __post_init__(self) -> None:
-        self._check(radius=_checks.positive)
+        self._check(radius=checks.positive)
 
     def project(self, point: Tensor) -> Tensor:
         shrink = (self.radius / vector_norm(point, dtype=widest(point))).clamp_max(1)
@@ -144,8 +144,8 @@ class Simplex(Constraint, kind="simplex"):
     geometry: str = "euclidean"
 
     def __post_init__(self) -> None:
-        self._check(total=_checks.positive)
-        _checks.choice("geometry", self.geometry, ("euclidean", "entropy"))
+        self._check(total=checks.positive)
+        checks.choice("geometry", self.geometry, ("euclidean", "entropy"))
 
     def project(self, point: Tensor) -> Tensor:
         wide = point.to(at_least_single(point))
@@ -181,7 +181,7 @@ def _bound(name: str, value: Any) -> float | Tensor:
         return value.detach().clone()
     if hasattr(value, "__len__") and not isinstance(value, str):
         return torch.tensor(value, dtype=torch.float64)
-    return _checks.real(name, value)
+    return checks.real(name, value)
 
 
 def _broadcasts(shape: torch.Size, onto: torch.Size) -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.diagnosis.advice import advise, entropy_total
 from torch_vi.diagnosis.inputs import check_all_took_part, variables_of
 from torch_vi.diagnosis.jacobian import Jacobian
@@ -43,8 +43,8 @@ def diagnose(
     >>> found.lipschitz, found.rotation, found.method, found.lr
     (2.0, 1.0, 'extragradient', 0.35)
     """
-    tol = _checks.fraction("tol", tol)
-    max_products = _checks.count("max_products", max_products, minimum=50)
+    tol = checks.fraction("tol", tol)
+    max_products = checks.count("max_products", max_products, minimum=50)
     variables = variables_of(closure, params)
     with torch.inference_mode(False), torch.enable_grad():
         jacobian = Jacobian(closure, variables)

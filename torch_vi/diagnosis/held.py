@@ -12,7 +12,7 @@ from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_map_only
 
-from torch_vi._sampling import Call, RandomState, Sample
+from torch_vi._utils.sampling import Call, RandomState, Sample
 from torch_vi.diagnosis.preview import Preview
 from torch_vi.diagnosis.tape import Tape, leaves
 from torch_vi.oracles import leaves_behind

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.constraints.prox import Prox
 from torch_vi.diagnosis.space import Variable
 from torch_vi.games import Game, Traffic
@@ -75,13 +75,13 @@ def _variables(group: Mapping[str, Any]) -> list[Variable]:
         _check(tensor)
         if prox.constraint is not None:
             prox.constraint.check(tensor)
-    sign = -1.0 if _checks.flag("maximize", group.get("maximize", False)) else 1.0
-    decay = _checks.non_negative("weight_decay", group.get("weight_decay", 0.0))
+    sign = -1.0 if checks.flag("maximize", group.get("maximize", False)) else 1.0
+    decay = checks.non_negative("weight_decay", group.get("weight_decay", 0.0))
     return [Variable(t, sign, prox.constraint, prox.penalty is not None, decay) for t in tensors]
 
 
 def _check(tensor: Any) -> None:
-    _checks.instance("a parameter", tensor, Tensor, "those of model.parameters()")
+    checks.instance("a parameter", tensor, Tensor, "those of model.parameters()")
     if torch.nn.parameter.is_lazy(tensor) or tensor.is_meta:
         raise ValueError("a parameter has no values yet. Initialize the model, and call it once")
     if is_sharded(tensor):

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vi._sampling import RandomState
+from torch_vi._utils.sampling import RandomState
 from torch_vi.diagnosis import differences
 from torch_vi.diagnosis.held import HeldClosure
 from torch_vi.diagnosis.replay import Replay

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 from torch.utils import data
 
-from torch_vi._sampling import copied
+from torch_vi._utils.sampling import copied
 from torch_vi.oracles import MinibatchOracle, batch_source
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_vi._sampling import RandomState
+from torch_vi._utils.sampling import RandomState
 
 
 class Place(NamedTuple):

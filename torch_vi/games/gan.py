@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from torch.nn.functional import relu, softplus
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from torch_vi import _checks
-from torch_vi._sampling import current_call
+from torch_vi._utils import checks
+from torch_vi._utils.sampling import current_call
 from torch_vi.constraints import Box
 from torch_vi.games.base import Game, player
 from torch_vi.oracles import MinibatchOracle, backward
@@ -92,10 +92,10 @@ class GAN(Game):
                     f"{name} must be a torch.nn.Module with parameters, not {network!r}"
                 )
         self.G, self.D = G, D
-        self.latent_dim = _checks.count("latent_dim", latent_dim)
-        self.loss = _checks.choice("loss", loss, LOSSES)
-        self.gradient_penalty = _checks.non_negative("gradient_penalty", gradient_penalty)
-        self.r1 = _checks.non_negative("r1", r1)
+        self.latent_dim = checks.count("latent_dim", latent_dim)
+        self.loss = checks.choice("loss", loss, LOSSES)
+        self.gradient_penalty = checks.non_negative("gradient_penalty", gradient_penalty)
+        self.r1 = checks.non_negative("r1", r1)
         if (gradient_penalty or r1) and any(isinstance(m, _BatchNorm) for m in D.modules()):
             raise ValueError(
                 "a gradient penalty is for each sample's own score, but D's BatchNorm mixes the "
@@ -104,7 +104,7 @@ class GAN(Game):
         self.losses: dict[str, Tensor] = {}
         self.oracle = MinibatchOracle(loader, self._backpropagate, modules=(G, D))
         self._blocks: Collection[int] = BOTH
-        box = None if clip is None else Box(-_checks.positive("clip", clip), clip)
+        box = None if clip is None else Box(-checks.positive("clip", clip), clip)
         super().__init__([player(G.parameters()), player(D.parameters(), constraint=box)])
 
     @torch.enable_grad()

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.constraints import Ball
 from torch_vi.games.base import Game, player
 from torch_vi.games.inputs import real_matrix, real_vector
@@ -58,9 +58,9 @@ class SignalEstimation(Game):
     ) -> None:
         self.A = real_matrix("A", A, is_square=True)
         self.signal = real_vector("signal", signal, self.A)
-        self.link = _checks.choice("link", link, _HIGHEST)
-        self.label_noise = _checks.non_negative("label_noise", label_noise)
-        self.batch_size = _checks.count("batch_size", batch_size)
+        self.link = checks.choice("link", link, _HIGHEST)
+        self.label_noise = checks.non_negative("label_noise", label_noise)
+        self.batch_size = checks.count("batch_size", batch_size)
         self._ball = Ball(float(self.signal.norm()) if radius is None else radius)
         self.x = torch.zeros_like(self.signal, requires_grad=True)
         super().__init__([player([self.x], constraint=self._ball)])

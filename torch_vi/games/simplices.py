@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.constraints import Simplex
 from torch_vi.games.affine import AffineGame
 from torch_vi.games.base import Split
@@ -91,7 +91,7 @@ class AffineTraffic(SimplexGame):
     def __init__(self, G: Any, b: Any, demands: Any, *, sizes: Sequence[int] | None = None) -> None:
         matrix = real_matrix("G", G, is_square=True)
         listed = real_tensor("demands", demands).flatten().tolist()
-        totals = [_checks.positive("each demand", demand) for demand in listed]
+        totals = [checks.positive("each demand", demand) for demand in listed]
         sizes = _sizes(len(totals) if sizes is None else sizes, len(matrix))
         if len(sizes) != len(totals):
             raise ValueError(f"there are {len(totals)} demands, but {len(sizes)} sizes")
@@ -224,10 +224,10 @@ class QuadraticSaddle(QuadraticGame):
 def _sizes(players: int | Sequence[int], total: int) -> list[int]:
     players = players.tolist() if hasattr(players, "tolist") else players
     if not isinstance(players, Sequence):
-        if total % _checks.count("the number of blocks", players):
+        if total % checks.count("the number of blocks", players):
             raise ValueError(f"{total} rows do not divide into {players} equal blocks: give sizes")
         return [total // players] * players
-    sizes = [_checks.count("each block's size", size) for size in players]
+    sizes = [checks.count("each block's size", size) for size in players]
     if sum(sizes) != total:
         raise ValueError(f"the blocks' sizes {sizes} must add up to the matrix's {total} rows")
     return sizes

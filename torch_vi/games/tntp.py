@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
-from torch_vi._text import read_text
+from torch_vi._utils.text import read_text
 
 MOST_BYTES = 2**28
 

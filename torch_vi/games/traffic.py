@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.constraints.segments import Segments
 from torch_vi.games import tntp
 from torch_vi.games.base import Game, Split, player
@@ -47,8 +47,8 @@ class Traffic(Game):
     def __init__(
         self, links: Iterable[Any], trips: Iterable[Any], *, first_thru_node: int = 1
     ) -> None:
-        _checks.optional_module("scipy", extra="solve")
-        first_thru_node = _checks.count("first_thru_node", first_thru_node, minimum=0)
+        checks.optional_module("scipy", extra="solve")
+        first_thru_node = checks.count("first_thru_node", first_thru_node, minimum=0)
         self._build(tntp.links_from(links), tntp.trips_from(trips), first_thru_node, 0.0, 0.0)
 
     @classmethod
@@ -61,11 +61,11 @@ class Traffic(Game):
         distance_factor: float = 0.0,
     ) -> Self:
         """Read a pair of TNTP files. Each link's cost adds its toll and length by these factors."""
-        _checks.optional_module("scipy", extra="solve")
+        checks.optional_module("scipy", extra="solve")
         links, first_thru_node = tntp.read_network(net)
         factors = (
-            _checks.finite("toll_factor", toll_factor),
-            _checks.finite("distance_factor", distance_factor),
+            checks.finite("toll_factor", toll_factor),
+            checks.finite("distance_factor", distance_factor),
         )
         game = cls.__new__(cls)
         game._build(links, tntp.read_trips(trips), first_thru_node, *factors)

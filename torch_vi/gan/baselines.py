@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.constraints import Constraint
 
 _OPTIONS = ("lr", "betas", "eps", "weight_decay", "decoupled_weight_decay", "amsgrad")
@@ -24,7 +24,7 @@ class TorchAdam:
         own = {"params", "constraint", *(["steps"] if alternates else [])}
         for group in groups:
             for name in (options | group).keys() - own:
-                _checks.choice("option of torch.optim.Adam", name, (*_OPTIONS, *_KERNELS))
+                checks.choice("option of torch.optim.Adam", name, (*_OPTIONS, *_KERNELS))
         shared = {"constraint": options.pop("constraint", None), "steps": options.pop("steps", 1)}
         groups = [shared | group for group in groups]
         self.constraints: list[Constraint | None] = [group.pop("constraint") for group in groups]
@@ -90,7 +90,7 @@ class TorchAdam:
 
 
 def _steps(group: dict[str, Any]) -> int:
-    return _checks.count("steps", group.pop("steps"))
+    return checks.count("steps", group.pop("steps"))
 
 
 BASELINES: Mapping[str, Callable[..., TorchAdam]] = {

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.gan import pictures
 
 FEATURES = ("pixels", "classifier", "inception")
@@ -81,7 +81,7 @@ class Inception:
     """The 2,048 features that define FID, from torch-fidelity's port of the original network."""
 
     def __init__(self, weights: str | None, device: torch.device) -> None:
-        port = _checks.optional_module("torch_fidelity.feature_extractor_inceptionv3", extra="fid")
+        port = checks.optional_module("torch_fidelity.feature_extractor_inceptionv3", extra="fid")
         try:
             network = port.FeatureExtractorInceptionV3(
                 "inception-v3-compat",

@@ -12,8 +12,8 @@ from typing import Any, Literal
 
 import torch
 
-from torch_vi import _checks
-from torch_vi._files import replacing
+from torch_vi._utils import checks
+from torch_vi._utils.files import replacing
 
 CHECKPOINT = "checkpoint.pt"
 CONFIG = "config.yaml"
@@ -60,7 +60,7 @@ def holds_run(folder: Path) -> bool:
 @contextmanager
 def locked(folder: Path, *, wait: bool = False) -> Iterator[None]:
     """Make the folder, and keep other runs out of it. The lock ends with the process."""
-    filelock = _checks.optional_module("filelock", extra="gan")
+    filelock = checks.optional_module("filelock", extra="gan")
     folder.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(folder / ".lock")
     try:
@@ -95,7 +95,7 @@ def load_checkpoint(folder: Path) -> dict[str, Any]:
     except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError) as error:
         raise ValueError(f"{path} is damaged, or is not a checkpoint of torch-vi") from error
     if isinstance(contents, dict) and isinstance(contents.get("version"), int):
-        _checks.version(str(path), contents["version"], CHECKPOINT_VERSION)
+        checks.version(str(path), contents["version"], CHECKPOINT_VERSION)
         if contents["version"] == 1 and "random_state" in contents:
             process = {"random": {"cpu": contents.pop("random_state")}, "buffers": [{}, {}]}
             contents |= {"first_version": 1, "data_fingerprint": None, "processes": [process]}
@@ -121,7 +121,7 @@ def load_result(folder: Path) -> Result:
         version = int(values.pop("version"))
     except (ValueError, TypeError, LookupError, AttributeError):
         raise ValueError(damaged) from None
-    _checks.version(str(path), version, RESULT_VERSION)
+    checks.version(str(path), version, RESULT_VERSION)
     if values.keys() != dataclasses.asdict(Result()).keys():
         raise ValueError(damaged)
     return Result(**values)

@@ -7,8 +7,9 @@ from typing import Any, TypeAlias
 
 import torch
 
-from torch_vi import _checks, outputs
-from torch_vi._storable import Storable, built_in
+from torch_vi import outputs
+from torch_vi._utils import checks
+from torch_vi._utils.storable import Storable, built_in
 from torch_vi.constraints import Constraint, Penalty
 from torch_vi.games.gan import DISCRIMINATOR, PLAYERS
 from torch_vi.gan.baselines import BASELINES, TorchAdam
@@ -99,12 +100,12 @@ def _check_critic_steps(settings: Settings) -> None:
 def _with_scaled_lr(name: str, own: dict[str, Any], shared: Mapping[str, Any]) -> dict[str, Any]:
     if "lr_factor" not in own:
         return own
-    factor = _checks.non_negative(f"{name}.lr_factor", own.pop("lr_factor"))
+    factor = checks.non_negative(f"{name}.lr_factor", own.pop("lr_factor"))
     if "lr" in own:  # the more definite of the two, as when it is given on the command line
         return own
     if shared.get("lr") is None:
         raise ValueError(f"{name}.lr_factor multiplies optimizer.lr, so give that too")
-    return {**own, "lr": factor * _checks.non_negative("lr", shared["lr"])}
+    return {**own, "lr": factor * checks.non_negative("lr", shared["lr"])}
 
 
 def _options(section: str, values: Mapping[str, Any]) -> dict[str, Any]:
@@ -121,7 +122,7 @@ def _options(section: str, values: Mapping[str, Any]) -> dict[str, Any]:
         elif key in _KINDS and value is not None:
             fields = {"kind": value} if isinstance(value, str) else check_section(name, value)
             kinds = built_in(_KINDS[key])
-            kind = _checks.choice(f"{name}.kind", fields.pop("kind", None), kinds)
+            kind = checks.choice(f"{name}.kind", fields.pop("kind", None), kinds)
             value = _object(name, kinds[kind], fields)
         elif key == "base" and isinstance(value, str) and value not in ("sgd", "adam"):
             value = _torch_class(name, value)
@@ -133,11 +134,11 @@ def _options(section: str, values: Mapping[str, Any]) -> dict[str, Any]:
 
 def _object(name: str, kind: Any, fields: Mapping[str, Any]) -> Any:
     for key in fields:
-        _checks.choice(f"key of {name}", key, [field.name for field in dataclasses.fields(kind)])
+        checks.choice(f"key of {name}", key, [field.name for field in dataclasses.fields(kind)])
     return kind(**fields)
 
 
 def _torch_class(name: str, value: str) -> Any:
     classes = [f"torch.optim.{key}" for key in torch.optim.__all__ if re.match("[A-Z]", key)]
-    _checks.choice(name, value, ("sgd", "adam", *classes))
+    checks.choice(name, value, ("sgd", "adam", *classes))
     return getattr(torch.optim, value.removeprefix("torch.optim."))

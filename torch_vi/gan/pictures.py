@@ -6,8 +6,8 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from torch_vi import _checks
-from torch_vi._files import replacing
+from torch_vi._utils import checks
+from torch_vi._utils.files import replacing
 
 _LEAST_SIDE = 32  # smaller images are enlarged, with sharp pixels
 _MARGIN = 0.5  # grey
@@ -45,7 +45,7 @@ def _grid(images: Tensor) -> Tensor:
     """Images in [-1, 1] in a nearly square grid."""
     zoom = max(1, _LEAST_SIDE // max(images.shape[-2:]))
     tiles = to_unit(images).repeat_interleave(zoom, -1).repeat_interleave(zoom, -2)
-    utils = _checks.optional_module("torchvision.utils", extra="gan")
+    utils = checks.optional_module("torchvision.utils", extra="gan")
     columns = math.ceil(math.sqrt(len(images)))
     picture: Tensor = utils.make_grid(tiles, nrow=columns, pad_value=_MARGIN)
     return picture
@@ -53,9 +53,9 @@ def _grid(images: Tensor) -> Tensor:
 
 def side_by_side(pictures: dict[str, Tensor]) -> Tensor:
     """Pictures of one height, each under its caption."""
-    image = _checks.optional_module("PIL.Image", extra="gan")
-    draw = _checks.optional_module("PIL.ImageDraw", extra="gan")
-    functional = _checks.optional_module("torchvision.transforms.functional", extra="gan")
+    image = checks.optional_module("PIL.Image", extra="gan")
+    draw = checks.optional_module("PIL.ImageDraw", extra="gan")
+    functional = checks.optional_module("torchvision.transforms.functional", extra="gan")
     columns = []
     for caption, picture in pictures.items():
         band = image.new("RGB", (picture.shape[-1], 28), "white")
@@ -66,6 +66,6 @@ def side_by_side(pictures: dict[str, Tensor]) -> Tensor:
 
 
 def save(picture: Tensor, path: Path) -> None:
-    utils = _checks.optional_module("torchvision.utils", extra="gan")
+    utils = checks.optional_module("torchvision.utils", extra="gan")
     with replacing(path) as file:
         utils.save_image(picture, file, format="png")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.gan import features, randomness
 from torch_vi.gan.data import DataSet
 from torch_vi.gan.distances import Support, frechet_distance
@@ -164,7 +164,7 @@ def _in_parts(network: Callable[[Tensor], Tensor], images: Tensor) -> Tensor:
 
 
 def _cluster_centres(rows: Tensor) -> Tensor:
-    cluster = _checks.optional_module("sklearn.cluster", extra="gan")
+    cluster = checks.optional_module("sklearn.cluster", extra="gan")
     count = min(_CLUSTERS, len(rows.unique(dim=0)))
     means = cluster.KMeans(count, n_init=1, random_state=0).fit(rows.numpy())
     return torch.as_tensor(means.cluster_centers_)

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 
 
 def seed_all(seed: int) -> None:
@@ -50,4 +50,4 @@ def aside(seed: int, device: torch.device) -> Iterator[None]:
 
 
 def _numpy() -> Any:
-    return _checks.optional_module("numpy.random", extra="gan")
+    return checks.optional_module("numpy.random", extra="gan")

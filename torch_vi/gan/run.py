@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from torch_vi._tensorboard import open_writer
+from torch_vi._utils.tensorboard import open_writer
 from torch_vi.gan import files, pictures
 from torch_vi.gan.evaluation import Evaluator
 from torch_vi.gan.health import Diverged

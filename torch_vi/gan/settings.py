@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.games.gan import LOSSES
 from torch_vi.gan.baselines import BASELINES
 from torch_vi.gan.features import FEATURES
@@ -32,25 +32,25 @@ TEXT_KEYS = ("data", "data_root", "model", "inception_weights")
 _COMMON_OPTIONS = ("optimizer.lr", "optimizer.betas", "optimizer.base", "optimizer.lookahead")
 
 
-def _setting(default: Any, check: _checks.Check) -> Any:
+def _setting(default: Any, check: checks.Check) -> Any:
     """A setting whose default is None may also be given as None."""
-    check = _checks.optional(check) if default is None else check
+    check = checks.optional(check) if default is None else check
     return field(default=default, metadata={"check": check})
 
 
 def _one_of(default: str, choices: Iterable[str]) -> Any:
-    return _setting(default, partial(_checks.choice, choices=choices))
+    return _setting(default, partial(checks.choice, choices=choices))
 
 
 def _version(name: str, value: Any) -> int:
-    _checks.version("the config", _checks.count(name, value), VERSION)
+    checks.version("the config", checks.count(name, value), VERSION)
     return VERSION
 
 
 def _count(name: str, value: Any, minimum: int = 1) -> int:
     """Also one that is written as 1e4."""
     is_whole = isinstance(value, float) and value.is_integer()
-    return _checks.count(name, int(value) if is_whole else value, minimum)
+    return checks.count(name, int(value) if is_whole else value, minimum)
 
 
 def _text(name: str, value: Any) -> str:
@@ -68,7 +68,7 @@ def check_section(name: str, value: Any) -> dict[str, Any]:
 
 
 def check_seed(name: str, value: Any) -> int:
-    if _checks.count(name, value, minimum=0) >= 2**32:
+    if checks.count(name, value, minimum=0) >= 2**32:
         raise ValueError(f"{name} must be below 2**32, but is {value}")
     return int(value)
 
@@ -93,19 +93,19 @@ class Settings:
     latent_dim: int = _setting(32, _count)
     width: int = _setting(128, _count)
     model_options: dict[str, Any] = field(default_factory=dict, metadata=_SECTION)
-    spectral_norm: bool = _setting(False, _checks.flag)
+    spectral_norm: bool = _setting(False, checks.flag)
 
     loss: str = _one_of("non-saturating", LOSSES)
-    clip: float | None = _setting(None, _checks.positive)
-    gradient_penalty: float = _setting(0.0, _checks.non_negative)
-    r1: float = _setting(0.0, _checks.non_negative)
+    clip: float | None = _setting(None, checks.positive)
+    gradient_penalty: float = _setting(0.0, checks.non_negative)
+    r1: float = _setting(0.0, checks.non_negative)
 
     method: str = _one_of("extra-adam", ALL_METHODS)
     optimizer: dict[str, Any] = field(default_factory=dict, metadata=_SECTION)
     generator: dict[str, Any] = field(default_factory=dict, metadata=_SECTION)
     discriminator: dict[str, Any] = field(default_factory=dict, metadata=_SECTION)
     critic_steps: int = _setting(1, _count)
-    ema: float = _setting(0.998, partial(_checks.fraction, interval="[)"))
+    ema: float = _setting(0.998, partial(checks.fraction, interval="[)"))
     calls: int = _setting(24_000, _count)
 
     features: str = _one_of("pixels", FEATURES)
@@ -123,15 +123,15 @@ class Settings:
     @classmethod
     def from_dict(cls, values: Mapping[str, Any], *, other_keys: Iterable[str] = ()) -> Self:
         """`other_keys` are the caller's own, which a misspelt key may have meant."""
-        checks = {setting.name: setting.metadata["check"] for setting in dataclasses.fields(cls)}
-        checks["version"]("version", values.get("version", VERSION))  # it explains unknown keys
+        rules = {setting.name: setting.metadata["check"] for setting in dataclasses.fields(cls)}
+        rules["version"]("version", values.get("version", VERSION))  # it explains unknown keys
         for key in values:
             if (option := f"optimizer.{key}") in _COMMON_OPTIONS:
                 raise ValueError(f"unknown config key {key!r}. Did you mean {option!r}?")
-            if key not in checks:
-                known = (*checks, *other_keys, *_COMMON_OPTIONS)
-                raise ValueError(_checks.unknown("config key", key, known))
-        return cls(**{key: checks[key](key, value) for key, value in values.items()})
+            if key not in rules:
+                known = (*rules, *other_keys, *_COMMON_OPTIONS)
+                raise ValueError(checks.unknown("config key", key, known))
+        return cls(**{key: rules[key](key, value) for key, value in values.items()})
 
     def to_dict(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

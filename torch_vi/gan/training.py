@@ -97,7 +97,7 @@ class Training:
                 "--data-changed to `torch-vi train`"
             )
 
-    def _sweep(self) -> Iterator[tuple[Callable[[], Any], float]]:
+    def _whole_epoch(self) -> Iterator[tuple[Callable[[], Any], float]]:
         """For a method that needs F on all the data: a closure and a weight for each batch."""
         for batch in self._batches.epoch():
             game = new_game(self.settings, self.networks, [batch])

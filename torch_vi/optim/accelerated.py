@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Unpack
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.optim import refusals
 from torch_vi.optim.backtracking import Backtracking, Constants, unknown_constants
 from torch_vi.optim.certificate import Certificate, certify, check_certifiable
@@ -94,13 +94,13 @@ class AcceleratedMirrorProx(Method):
         modules: Modules = (),
         **options: Unpack[Options],
     ) -> None:
-        constant = _checks.optional(_checks.non_negative)
+        constant = checks.optional(checks.non_negative)
         settings = {
             "smoothness": constant("smoothness", smoothness),
             "lipschitz": constant("lipschitz", lipschitz),
             "noise": constant("noise", noise),
-            "diameter": _checks.positive("diameter", diameter),
-            "horizon": _checks.optional(_checks.count)("horizon", horizon),
+            "diameter": checks.positive("diameter", diameter),
+            "horizon": checks.optional(checks.count)("horizon", horizon),
         }
         if smoothness == lipschitz == 0 and not noise:
             raise ValueError(_NO_SCALE)

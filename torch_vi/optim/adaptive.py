@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Unpack
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.optim import refusals, search
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.method import ANCHOR, Method
@@ -64,11 +64,11 @@ class AdaptiveExtraGradient(Method):
         modules: Modules = (),
         **options: Unpack[Options],
     ) -> None:
-        if _checks.positive("growth", growth) < 1:
+        if checks.positive("growth", growth) < 1:
             raise ValueError(f"growth must be at least 1, but is {growth}")
         memory = {
-            "tolerance": _checks.fraction("tolerance", tolerance),
-            "shrink": _checks.fraction("shrink", shrink),
+            "tolerance": checks.fraction("tolerance", tolerance),
+            "shrink": checks.fraction("shrink", shrink),
             "growth": float(growth),
             "scale": 1.0,
         }

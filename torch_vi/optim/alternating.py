@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import Unpack
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.lookahead import Lookahead
 from torch_vi.optim.method import ANCHOR, Method, Phase
@@ -43,7 +43,7 @@ class AlternatingDescentAscent(Method):
 
     _family = "alternating-descent-ascent"
     _slots = (ANCHOR,)
-    _options = {"steps": (1, _checks.count)}
+    _options = {"steps": (1, checks.count)}
 
     def __init__(
         self, params: Params, lr: float | None = None, *, steps: int = 1, **options: Unpack[Options]
@@ -138,7 +138,7 @@ class OneSidedExtraGradient(Method):
 
     _family = "one-sided-extragradient"
     _slots = (ANCHOR,)
-    _options = {"relaxation": (0.5, _checks.fraction), "leads": (False, _checks.flag)}
+    _options = {"relaxation": (0.5, checks.fraction), "leads": (False, checks.flag)}
 
     def __init__(
         self,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from torch_vi._distributed import LossAverager
+from torch_vi._utils.distributed import LossAverager
 from torch_vi.optim import search
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.operator import Operator

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.constraints.geometry import Geometry
 from torch_vi.constraints.prox import Prox
 from torch_vi.tensors.adam import adam_, corrections, denominator, directions_by_tile, moments
@@ -31,7 +31,7 @@ class Batch:
 class Plain:
     """The direction is F itself: the method as it was published."""
 
-    options: ClassVar[Mapping[str, tuple[Any, _checks.Check]]] = {}
+    options: ClassVar[Mapping[str, tuple[Any, checks.Check]]] = {}
     """The default and the check of each group option that belongs to this base."""
     transforms: ClassVar[bool] = False
     """Whether the direction is anything but F."""
@@ -88,12 +88,12 @@ class Plain:
 def _betas(name: str, value: Any) -> tuple[float, float]:
     if not isinstance(value, tuple | list) or len(value) != 2:
         raise TypeError(f"{name} must be a pair of numbers, such as (0.5, 0.999), not {value!r}")
-    first, second = (_checks.fraction(f"{name}[{i}]", value[i], "[)") for i in (0, 1))
+    first, second = (checks.fraction(f"{name}[{i}]", value[i], "[)") for i in (0, 1))
     return first, second
 
 
 def _unsupported(name: str, value: Any, *, reason: str) -> bool:
-    if _checks.flag(name, value):
+    if checks.flag(name, value):
         raise ValueError(f"{name}=True is not supported: {reason}. Leave it out")
     return False
 
@@ -103,11 +103,11 @@ class Adam(Plain):
 
     options = {
         "betas": ((0.9, 0.999), _betas),
-        "eps": (1e-8, _checks.non_negative),
-        "early_eps": (False, _checks.flag),
-        "amsgrad": (False, _checks.flag),
-        "fused": (None, _checks.optional(_checks.flag)),
-        "foreach": (None, _checks.optional(_checks.flag)),
+        "eps": (1e-8, checks.non_negative),
+        "early_eps": (False, checks.flag),
+        "amsgrad": (False, checks.flag),
+        "fused": (None, checks.optional(checks.flag)),
+        "foreach": (None, checks.optional(checks.flag)),
         "capturable": (False, partial(_unsupported, reason="steps are counted in Python")),
         "differentiable": (False, partial(_unsupported, reason="steps are taken in place")),
     }

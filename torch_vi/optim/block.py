@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 import torch
 
-from torch_vi import _checks, _draws
+from torch_vi._utils import checks, draws
 from torch_vi.optim import refusals
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.method import ANCHOR, Method, Phase
@@ -16,7 +16,7 @@ from torch_vi.optim.options import Options, Params
 from torch_vi.optim.player import Player
 from torch_vi.tensors import PerGroup, Scalar, Vector
 
-_PROBABILITY = {"probability": (1.0, _checks.positive)}
+_PROBABILITY = {"probability": (1.0, checks.positive)}
 
 
 class BlockMethod(Method):
@@ -27,12 +27,12 @@ class BlockMethod(Method):
     def __init__(
         self, params: Params, defaults: Mapping[str, Any], generator: torch.Generator | None
     ) -> None:
-        super().__init__(params, defaults, memory={"seed": _draws.seed_from(generator)})
+        super().__init__(params, defaults, memory={"seed": draws.seed_from(generator)})
 
     def _draw(self, iteration: int) -> int:
         """The block that moves after this many iterations."""
         edges = list(itertools.accumulate(group["probability"] for group in self.param_groups))
-        position = edges[-1] * _draws.uniform(self._run.memory["seed"], "block", iteration)
+        position = edges[-1] * draws.uniform(self._run.memory["seed"], "block", iteration)
         return bisect.bisect(edges, position, hi=len(edges) - 1)
 
     def _blocks(self) -> int:
@@ -89,7 +89,7 @@ class BlockOperatorExtrapolation(BlockMethod):
 
     _family = "block-operator-extrapolation"
     _slots = ("previous",)
-    _options = {**_PROBABILITY, "optimism": (None, _checks.optional(_checks.non_negative))}
+    _options = {**_PROBABILITY, "optimism": (None, checks.optional(checks.non_negative))}
 
     def __init__(
         self,

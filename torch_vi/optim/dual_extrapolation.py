@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Unpack
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.constraints.geometry import EUCLIDEAN
 from torch_vi.optim import refusals
 from torch_vi.optim.iterate import Iterate
@@ -69,7 +69,7 @@ class DualExtrapolation(Method):
         monotonicity: float | None = None,
         **options: Unpack[Options],
     ) -> None:
-        modulus = _checks.optional(_checks.positive)("monotonicity", monotonicity)
+        modulus = checks.optional(checks.positive)("monotonicity", monotonicity)
         memory = {"monotonicity": modulus, "total_steps": []}
         super().__init__(params, {"lr": lr, **options}, memory=memory)
 

@@ -5,7 +5,7 @@ from typing import Unpack
 
 import torch
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.method import ANCHOR, Method, Phase, departs
 from torch_vi.optim.operator import Operator
@@ -47,7 +47,7 @@ class ExtraGradient(Method):
 
     _family = "extragradient"
     _slots = (ANCHOR,)
-    _options = {"extrapolation_lr": (None, _checks.optional(_checks.non_negative))}
+    _options = {"extrapolation_lr": (None, checks.optional(checks.non_negative))}
 
     def __init__(
         self,

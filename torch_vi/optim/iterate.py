@@ -6,8 +6,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_vi import _checks
-from torch_vi._distributed import drop_gathered_weights
+from torch_vi._utils import checks
+from torch_vi._utils.distributed import drop_gathered_weights
 from torch_vi.constraints.geometry import EUCLIDEAN, Geometry
 from torch_vi.constraints.prox import Prox, joint_residual
 from torch_vi.optim import compiled
@@ -49,7 +49,7 @@ class Iterate:
 
     def follow(self, steps: Steps) -> None:
         """Take this iteration's step sizes from a policy."""
-        self.lr = self.lr * _checks.non_negative("the policy's step", steps.step)
+        self.lr = self.lr * checks.non_negative("the policy's step", steps.step)
         self.steps = steps
 
     def __getitem__(self, slot: str) -> Vector:

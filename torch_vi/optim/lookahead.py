@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from functools import partial
 
-from torch_vi import _checks
-from torch_vi._storable import Storable
+from torch_vi._utils import checks
+from torch_vi._utils.storable import Storable
 from torch_vi.optim.iterate import Iterate
 from torch_vi.tensors import Vector
 
@@ -37,7 +37,7 @@ class Lookahead(Storable, kind="lookahead"):
     weight: float = 0.5
 
     def __post_init__(self) -> None:
-        self._check(every=_checks.count, weight=partial(_checks.fraction, interval="(]"))
+        self._check(every=checks.count, weight=partial(checks.fraction, interval="(]"))
 
     def _pull_back(self, z: Iterate, last: Vector) -> None:
         slow, moved = z[SLOW], z.moved().off(z.frozen())

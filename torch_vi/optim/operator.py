@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
-from torch_vi._sampling import Call, Sample
+from torch_vi._utils.sampling import Call, Sample
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.run import Run
 from torch_vi.tensors import Vector
@@ -72,12 +72,12 @@ class Operator:
     @property
     def knows_all_data(self) -> bool:
         """Whether `exact` has more to go on than the closure."""
-        return self._full is not None or hasattr(self._closure, "_sweep")
+        return self._full is not None or hasattr(self._closure, "_whole_epoch")
 
     def exact(self) -> Vector:
         """F on all the data: from `full`, or an oracle's whole loader, or else the closure."""
         closures = [(self._full or self._closure, 1.0)]
-        if self._full is None and (sweep := getattr(self._closure, "_sweep", None)):
+        if self._full is None and (sweep := getattr(self._closure, "_whole_epoch", None)):
             closures = sweep()
         return self._with_smooth(lambda: self._field(self._mean(closures)))
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Unpack
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.method import Method, Phase
 from torch_vi.optim.options import KernelOptions, Options, Params
@@ -43,7 +43,7 @@ class OperatorExtrapolation(Method):
 
     _family = "operator-extrapolation"
     _slots = ("previous",)
-    _options = {"optimism": (1.0, _checks.non_negative)}
+    _options = {"optimism": (1.0, checks.non_negative)}
 
     def __init__(
         self,

@@ -6,8 +6,8 @@ from typing import Any, Literal, TypeAlias, TypedDict
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
-from torch_vi import _checks
-from torch_vi._checks import Check
+from torch_vi._utils import checks
+from torch_vi._utils.checks import Check
 from torch_vi.constraints import Constraint, Penalty
 from torch_vi.optim import foreign, run
 from torch_vi.optim.bases import BASES, Group
@@ -60,7 +60,7 @@ def _as_given(name: str, value: Any) -> Any:
 
 def _base(name: str, value: Any) -> Any:
     if isinstance(value, str):
-        return _checks.choice(name, value, BASES)
+        return checks.choice(name, value, BASES)
     if not foreign.is_optimizer_class(value) or hasattr(value, "extrapolation"):
         raise TypeError(
             f"{name} must be 'sgd', 'adam', or a one-step optimizer's class such as "
@@ -70,12 +70,12 @@ def _base(name: str, value: Any) -> Any:
 
 
 COMMON: Mapping[str, tuple[Any, Check]] = {
-    "lr": (1e-3, _checks.non_negative),
-    "maximize": (False, _checks.flag),
+    "lr": (1e-3, checks.non_negative),
+    "maximize": (False, checks.flag),
     "constraint": (None, _as_given),
     "penalty": (None, _as_given),
-    "weight_decay": (0.0, _checks.non_negative),
-    "decoupled_weight_decay": (False, _checks.flag),
+    "weight_decay": (0.0, checks.non_negative),
+    "decoupled_weight_decay": (False, checks.flag),
     "base": ("sgd", _base),
 }
 
@@ -123,7 +123,7 @@ def _foreign_options(base: Any, given: Group, defaults: Group) -> Group:
     arguments: Group = {}
     for level in (defaults, given):
         nested = level.get("base_kwargs", {})
-        _checks.instance("base_kwargs", nested, dict, "{'momentum': 0.9}")
+        checks.instance("base_kwargs", nested, dict, "{'momentum': 0.9}")
         arguments |= nested | {name: level[name] for name in accepted & level.keys()}
     options = foreign.options_of(base, arguments)
     for name in ("weight_decay", "decoupled_weight_decay"):
@@ -141,4 +141,4 @@ def _misplaced(name: str, base: Any, known: Iterable[str]) -> str:
         )
     if name in BASES["adam"].options:
         return f"{name!r} is no option of the base {base!r}. Add base='adam', or leave {name!r} out"
-    return _checks.unknown("option", name, (*known, *run.OPTIONS))
+    return checks.unknown("option", name, (*known, *run.OPTIONS))

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.constraints.geometry import EUCLIDEAN, Entropy, ShardedEntropy
 from torch_vi.constraints.prox import Prox
 from torch_vi.optim.bases import Batch, Group, State
@@ -73,7 +73,7 @@ class Player:
     @property
     def lr(self) -> float:
         lr = self.group["lr"]
-        return lr if type(lr) is float and 0 <= lr < inf else _checks.non_negative("lr", lr)
+        return lr if type(lr) is float and 0 <= lr < inf else checks.non_negative("lr", lr)
 
     def _find_shards(self, state: Mapping[Tensor, Any]) -> None:
         for position, parameter in enumerate(self.parameters):

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Unpack
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.optim import refusals, search
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.method import ANCHOR, Method
@@ -62,8 +62,8 @@ class ProximalPoint(Method):
         **options: Unpack[Options],
     ) -> None:
         memory = {
-            "tolerance": _checks.fraction("tolerance", tolerance),
-            "max_inner": _checks.count("max_inner", max_inner),
+            "tolerance": checks.fraction("tolerance", tolerance),
+            "max_inner": checks.count("max_inner", max_inner),
             "scale": _SEARCH["scale"],
         }
         super().__init__(params, {"lr": lr, **options}, modules=modules, memory=memory)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Unpack
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.optim import refusals
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.method import Method, Phase
@@ -38,7 +38,7 @@ class IterativeRegularization(Method):
     """
 
     _family = "iterative-regularization"
-    _options = {"regularization": (1.0, _checks.non_negative)}
+    _options = {"regularization": (1.0, checks.non_negative)}
     _refuses = refusals.OWN_STEPS | refusals.MAY_REST
 
     def __init__(
@@ -51,8 +51,8 @@ class IterativeRegularization(Method):
         regularization_decay: float = 0.25,
         **options: Unpack[Options],
     ) -> None:
-        a = _checks.fraction("step_decay", step_decay)
-        b = _checks.fraction("regularization_decay", regularization_decay)
+        a = checks.fraction("step_decay", step_decay)
+        b = checks.fraction("regularization_decay", regularization_decay)
         if not (b < a and a + b < 1):
             raise ValueError(
                 f"regularization_decay ({b}) must be below step_decay ({a}), and their sum below "

@@ -6,8 +6,9 @@ from typing import Any, Self
 
 from torch import nn
 
-from torch_vi import _checks, outputs
-from torch_vi._sampling import modules_of
+from torch_vi import outputs
+from torch_vi._utils import checks
+from torch_vi._utils.sampling import modules_of
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.lookahead import Lookahead
 from torch_vi.optim.roster import Roster
@@ -69,15 +70,15 @@ class Run:
         """A new run. Its own options are removed from `options`."""
         policy, lookahead = options.pop("policy", None), options.pop("lookahead", None)
         if policy is not None:
-            _checks.instance("policy", policy, Policy, "vi.policies.Monotone(lipschitz=1.0)")
+            checks.instance("policy", policy, Policy, "vi.policies.Monotone(lipschitz=1.0)")
         if lookahead is not None:
-            _checks.instance("lookahead", lookahead, Lookahead, "vi.Lookahead(every=5)")
+            checks.instance("lookahead", lookahead, Lookahead, "vi.Lookahead(every=5)")
         return cls(
             output=outputs._resolve(options.pop("output", "last")),
             policy=policy,
             lookahead=lookahead,
-            check_finite=_checks.flag("check_finite", options.pop("check_finite", False)),
-            compile=_checks.flag("compile", options.pop("compile", False)),
+            check_finite=checks.flag("check_finite", options.pop("check_finite", False)),
+            compile=checks.flag("compile", options.pop("compile", False)),
             memory=dict(memory),
             modules=modules_of(modules),
         )

@@ -3,7 +3,7 @@
 import math
 from typing import Unpack
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.optim import refusals
 from torch_vi.optim.accelerated import AGGREGATE_BETWEEN_ITERATIONS
 from torch_vi.optim.iterate import Iterate
@@ -80,11 +80,11 @@ class MirrorProxSliding(Method):
         **options: Unpack[Options],
     ) -> None:
         settings = {
-            "smoothness": _checks.positive("smoothness", smoothness),
-            "lipschitz": _checks.non_negative("lipschitz", lipschitz),
-            "noise": _checks.optional(_checks.non_negative)("noise", noise),
-            "horizon": _checks.optional(_checks.count)("horizon", horizon),
-            "diameter": _checks.positive("diameter", diameter),
+            "smoothness": checks.positive("smoothness", smoothness),
+            "lipschitz": checks.non_negative("lipschitz", lipschitz),
+            "noise": checks.optional(checks.non_negative)("noise", noise),
+            "horizon": checks.optional(checks.count)("horizon", horizon),
+            "diameter": checks.positive("diameter", diameter),
         }
         if noise is not None and horizon is None:
             raise ValueError("with noise, the inner steps depend on the iterations: give horizon=")

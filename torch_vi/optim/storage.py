@@ -17,8 +17,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_vi import _checks
-from torch_vi._storable import from_data, to_data
+from torch_vi._utils import checks
+from torch_vi._utils.storable import from_data, to_data
 from torch_vi.optim import foreign
 from torch_vi.optim.bases import Group, State
 from torch_vi.optim.run import Run
@@ -101,7 +101,7 @@ def _stored_run(state_dict: StateDict, family: str) -> dict[str, Any]:
             "optimizer's checkpoint, load the model's weights alone"
         )
     stored: dict[str, Any] = groups[0]["run"]
-    _checks.version("the state", stored["version"], VERSION)
+    checks.version("the state", stored["version"], VERSION)
     if stored["family"] != family:
         raise ValueError(
             f"the state was saved by the method {stored['family']!r}, but this optimizer is "

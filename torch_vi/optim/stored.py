@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
-from torch_vi._checks import Check
+from torch_vi._utils.checks import Check
 from torch_vi.optim import answer, compiled, lookahead, options, storage
 from torch_vi.optim.bases import Group
 from torch_vi.optim.iterate import Iterate

@@ -4,7 +4,7 @@ from typing import Unpack
 
 import torch
 
-from torch_vi import _checks, _draws
+from torch_vi._utils import checks, draws
 from torch_vi.optim import refusals, search
 from torch_vi.optim.iterate import Iterate
 from torch_vi.optim.method import ANCHOR, Method
@@ -67,8 +67,8 @@ class VarianceReducedExtraGradient(Method):
         **options: Unpack[Options],
     ) -> None:
         memory = {
-            "probability": _checks.fraction("probability", probability, "(]"),
-            "seed": _draws.seed_from(generator),
+            "probability": checks.fraction("probability", probability, "(]"),
+            "seed": draws.seed_from(generator),
             "evaluated": None,
         }
         super().__init__(params, {"lr": lr, **options}, modules=modules, memory=memory)
@@ -85,7 +85,7 @@ class VarianceReducedExtraGradient(Method):
         estimate = correction.accumulate_(operator()).like(z.point)
         self._record(z, z.point, z.lr)
         z.move_from_blend(anchor, snapshot, memory["probability"], estimate, z.lr)
-        if _draws.uniform(memory["seed"], "snapshot", self.iteration) < memory["probability"]:
+        if draws.uniform(memory["seed"], "snapshot", self.iteration) < memory["probability"]:
             snapshot.copy_(z.point)
             memory["evaluated"] = None
         self._finish(z)

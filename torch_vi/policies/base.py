@@ -6,8 +6,8 @@ from abc import ABC, abstractmethod
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
-from torch_vi import _checks
-from torch_vi._storable import Storable
+from torch_vi._utils import checks
+from torch_vi._utils.storable import Storable
 
 
 class Steps(NamedTuple):
@@ -51,10 +51,10 @@ class Policy(Storable, ABC):
 
 
 _CONSTANTS = {
-    "lipschitz": _checks.positive,
-    "monotonicity": _checks.positive,
-    "noise": _checks.non_negative,
-    "distance": _checks.positive,
-    "first_step": _checks.positive,
-    "horizon": _checks.optional(partial(_checks.count, minimum=2)),
+    "lipschitz": checks.positive,
+    "monotonicity": checks.positive,
+    "noise": checks.non_negative,
+    "distance": checks.positive,
+    "first_step": checks.positive,
+    "horizon": checks.optional(partial(checks.count, minimum=2)),
 }

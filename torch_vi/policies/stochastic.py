@@ -4,7 +4,7 @@ import itertools
 import math
 from dataclasses import KW_ONLY, dataclass
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.policies.base import Steps
 from torch_vi.policies.deterministic import ForExtrapolation
 
@@ -49,7 +49,7 @@ class Constant(ForExtrapolation, kind="constant"):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.count("Constant's horizon", self.horizon)
+        checks.count("Constant's horizon", self.horizon)
         if self._logarithm <= 0:
             least = 2 * (self.noise / (self.monotonicity * self.distance)) ** 2
             raise ValueError(

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from torch_vi import _checks
-from torch_vi._tensorboard import LogDir
+from torch_vi._utils import checks
+from torch_vi._utils.tensorboard import LogDir
 from torch_vi.games import Game, MatrixGame, Traffic
 from torch_vi.optim import Method, OperatorError
 from torch_vi.solver import general, matrix, traffic
@@ -54,11 +54,11 @@ def solve(
     >>> result.status, [round(p, 4) for p in result.solution[0].tolist()]
     ('converged', [0.4286, 0.5714])
     """
-    _checks.instance("game", game, Game, "vi.games.MatrixGame(A)")
-    tol = _checks.non_negative("tol", tol)
+    checks.instance("game", game, Game, "vi.games.MatrixGame(A)")
+    tol = checks.non_negative("tol", tol)
     effort = Effort(
-        _checks.count("max_calls", max_calls),
-        _checks.optional(_checks.positive)("max_seconds", max_seconds),
+        checks.count("max_calls", max_calls),
+        checks.optional(checks.positive)("max_seconds", max_seconds),
     )
     recipe = Recipe.chosen(game, method, options)
     game._widen()

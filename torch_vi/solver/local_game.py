@@ -20,7 +20,7 @@ _CONTENDER = 30
 """A strategy that is unused, and worse than the best by this many gaps, sits the epoch out."""
 
 
-class Progress(NamedTuple):
+class Assessment(NamedTuple):
     strategies: list[Tensor]
     gap: float
     """Of the whole game, in units of its spread."""
@@ -86,7 +86,7 @@ class LocalGame:
             change = self._part.transposed_times(x.point - x.start)
             y.point.grad = torch.addcmul(y.pull, y.scales, change, value=-1)
 
-    def assess(self) -> Progress:
+    def assess(self) -> Assessment:
         self._effort.spend(1.5)
         strategies, moves, length = [], [], 0.0
         for side, start, keep in zip((self._x, self._y), self._start, self._keep, strict=True):
@@ -99,7 +99,7 @@ class LocalGame:
         columns = self._regrets[1] - self._whole.transposed_times(dx)
         gap = self._gap - float(rows.min() + columns.min())
         among_kept = self._gap - float(rows[self._keep[0]].min() + columns[self._keep[1]].min())
-        return Progress(
+        return Assessment(
             [strategy / strategy.sum() for strategy in strategies],
             gap,
             gap > 2 * abs(among_kept),

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
 
-from torch_vi import _checks, optim
+from torch_vi import optim
+from torch_vi._utils import checks
 from torch_vi.constraints import Simplex
 from torch_vi.games import GAN, Game, Traffic
 from torch_vi.optim import METHODS, Method
@@ -38,12 +39,12 @@ class Recipe:
         if method is None:
             if options:
                 known = ("tol", "method", "max_calls", "max_seconds", "progress", "monitor")
-                problem = _checks.unknown("option", next(iter(options)), known)
+                problem = checks.unknown("option", next(iter(options)), known)
                 raise TypeError(f"{problem}. Options of an optimizer need method=")
             return cls(*_default(game), is_default=True)
         if isinstance(method, type) and issubclass(method, Method):
             return cls(method, options)
-        return cls(METHODS[_checks.choice("method", method, METHODS)], options)
+        return cls(METHODS[checks.choice("method", method, METHODS)], options)
 
     @property
     def name(self) -> str:

@@ -3,9 +3,9 @@
 import math
 from contextlib import ExitStack
 
-from torch_vi import _checks
-from torch_vi._progress import progress_bar
-from torch_vi._tensorboard import LogDir, open_writer
+from torch_vi._utils import checks
+from torch_vi._utils.progress import progress_bar
+from torch_vi._utils.tensorboard import LogDir, open_writer
 from torch_vi.games import Game
 from torch_vi.games.base import has_gap
 
@@ -19,7 +19,7 @@ class Reports:
         self._measure = "gap" if has_gap(game) else "residual"
         self._writer = None if monitor is None else stack.enter_context(open_writer(monitor))
         self._bar = None
-        if _checks.flag("progress", progress):
+        if checks.flag("progress", progress):
             form = "{n:,} of at most {total:,} calls, {elapsed}{postfix}"
             self._bar = stack.enter_context(
                 progress_bar(extra="solve", total=total, bar_format=form)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.cli.config import nested
 from torch_vi.gan.quality import distance_name, measure_names
 from torch_vi.gan.settings import ALL_METHODS, Settings, check_section, check_seed
@@ -63,15 +63,15 @@ class Plan:
         return cls(
             shared,
             trials,
-            _checks.choice("metric", metric, measure_names(shared.features)),
-            _checks.optional(_checks.finite)("good_enough", values.get("good_enough")),
+            checks.choice("metric", metric, measure_names(shared.features)),
+            checks.optional(checks.finite)("good_enough", values.get("good_enough")),
         )
 
 
 def _entries(methods: Any) -> dict[str, dict[str, Any]]:
     """Each method's own settings, by the name that it gets in the reports."""
     if isinstance(methods, list) and all(isinstance(method, str) for method in methods):
-        _distinct("methods", methods, lambda _, name: _checks.choice("method", name, ALL_METHODS))
+        _distinct("methods", methods, lambda _, name: checks.choice("method", name, ALL_METHODS))
         methods = dict.fromkeys(methods)
     if not isinstance(methods, dict) or not methods:
         raise ValueError(
@@ -103,7 +103,7 @@ def _trials(
         step_sizes = values.pop("step_sizes", step_sizes)
         return [
             Trial(name, lr, Settings.from_dict(_merged(values, {"optimizer": {"lr": lr}})))
-            for lr in sorted(_distinct("step_sizes", step_sizes, _checks.positive))
+            for lr in sorted(_distinct("step_sizes", step_sizes, checks.positive))
         ]
     except (ValueError, TypeError) as error:
         raise ValueError(f"in the method {name!r}: {error}") from None

@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from itertools import cycle, groupby
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.cli import spreadsheets
 from torch_vi.cli.comparison.standings import Cell, Standings
 from torch_vi.gan.quality import measure_names
@@ -69,7 +69,7 @@ def as_csv(standings: Standings) -> str:
 
 def as_png(standings: Standings) -> bytes:
     """Each method's median against the step size, in a band from its best seed to its worst."""
-    figure = _checks.optional_module("matplotlib.figure", extra="gan").Figure(
+    figure = checks.optional_module("matplotlib.figure", extra="gan").Figure(
         figsize=(9, 4.5), dpi=100, layout="constrained"
     )
     axes, lines = figure.subplots(), []

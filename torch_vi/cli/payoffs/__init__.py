@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from torch_vi._text import check_size, read_text
+from torch_vi._utils.text import check_size, read_text
 from torch_vi.cli.payoffs import arrays
 from torch_vi.cli.payoffs.base import MOST_BYTES, MOST_TEXT_BYTES, Hints, PayoffFile
 from torch_vi.cli.payoffs.table import read_table

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.gan.data.base import DataSet
 
 
@@ -23,8 +23,8 @@ class Batches:
     def __init__(
         self, data: DataSet, batch_size: int, seed: int, *, rank: int = 0, world_size: int = 1
     ) -> None:
-        _checks.count("batch_size", batch_size)
-        if _checks.count("rank", rank, minimum=0) >= _checks.count("world_size", world_size):
+        checks.count("batch_size", batch_size)
+        if checks.count("rank", rank, minimum=0) >= checks.count("world_size", world_size):
             raise ValueError(f"rank must be below world_size, {world_size}, but is {rank}")
         if batch_size > len(data):
             items = "points" if len(data.shape) == 1 else "images"

@@ -6,7 +6,7 @@ import tempfile
 from http.client import HTTPException
 from pathlib import Path
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.gan.data import arrays, idx
 from torch_vi.gan.data.base import DataSet
 from torch_vi.gan.data.framing import Framing
@@ -20,7 +20,7 @@ _TIMEOUT_SECONDS = 30
 
 def digits(framing: Framing) -> DataSet:
     """The 1,797 handwritten 8 × 8 digits of Alpaydin and Kaynak, which ship with scikit-learn."""
-    bunch = _checks.optional_module("sklearn.datasets", extra="gan").load_digits()
+    bunch = checks.optional_module("sklearn.datasets", extra="gan").load_digits()
     return arrays.images(bunch.images[:, None].astype("uint8"), (0, 16), framing, bunch.target)
 
 
@@ -34,7 +34,7 @@ def fashion_mnist(framing: Framing, root: Path) -> DataSet:
 
 
 def cifar10(framing: Framing, root: Path) -> DataSet:
-    kind = _checks.optional_module("torchvision.datasets", extra="gan").CIFAR10
+    kind = checks.optional_module("torchvision.datasets", extra="gan").CIFAR10
     try:
         found = kind(str(root))
     except RuntimeError:  # absent, or with a wrong checksum
@@ -67,7 +67,7 @@ def _images_in(folder: Path) -> Path | None:
 
 def _download(kind: str, root: Path, way_out: str) -> None:
     """Only whole files reach `root`, even if this is interrupted or other ranks do the same."""
-    fetch = getattr(_checks.optional_module("torchvision.datasets", extra="gan"), kind)
+    fetch = getattr(checks.optional_module("torchvision.datasets", extra="gan"), kind)
     timeout = socket.getdefaulttimeout()
     socket.setdefaulttimeout(timeout or _TIMEOUT_SECONDS)  # torchvision would wait for ever
     try:

@@ -5,7 +5,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.gan.data import gaussians
 from torch_vi.gan.data.base import DataSet
 from torch_vi.gan.data.framing import Framing
@@ -51,7 +51,7 @@ def _named(name: str, framing: Framing, root: Path | None) -> DataSet:
     if name in ("ring", "grid"):
         framing.refuse_for_points(name)
         return gaussians.ring() if name == "ring" else gaussians.grid()
-    _checks.optional_module("numpy", extra="gan")
+    checks.optional_module("numpy", extra="gan")
     from torch_vi.gan.data import published
 
     if name == "digits":
@@ -67,11 +67,11 @@ def _named(name: str, framing: Framing, root: Path | None) -> DataSet:
 def _from_path(source: str, path: Path, framing: Framing) -> DataSet:
     if not path.exists():
         raise _missing(source, path)
-    _checks.optional_module("numpy", extra="gan")
+    checks.optional_module("numpy", extra="gan")
     from torch_vi.gan.data import idx, npy
 
     if path.is_dir():
-        _checks.optional_module("PIL.Image", extra="gan")
+        checks.optional_module("PIL.Image", extra="gan")
         from torch_vi.gan.data import folder
 
         return folder.load(path, framing)
@@ -97,7 +97,7 @@ def _missing(source: str, path: Path) -> Exception:
     looks_like_a_name = source == path.name and not path.suffix
     if looks_like_a_name and (not near or difflib.get_close_matches(source.lower(), NAMES)):
         return ValueError(
-            f"{_checks.unknown('data', source, NAMES)}, or the path of a folder of images, a .npy "
+            f"{checks.unknown('data', source, NAMES)}, or the path of a folder of images, a .npy "
             "file or an IDX file. Give yours as data=PATH"
         )
     hint = f" Did you mean {shown(path.with_name(near[0]))}?" if near else ""
@@ -117,8 +117,8 @@ def _path(key: str, value: object) -> Path:
 
 def _framing(image_size: int | None, channels: int | None) -> Framing:
     framing = Framing(
-        _checks.optional(_checks.count)("image_size", image_size),
-        _checks.optional(_checks.count)("channels", channels),
+        checks.optional(checks.count)("image_size", image_size),
+        checks.optional(checks.count)("channels", channels),
     )
     if framing.channels not in (None, 1, 3):
         raise ValueError(f"channels must be 1 (grey) or 3 (colour), but is {channels}")

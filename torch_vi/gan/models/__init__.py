@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from torch import nn
 from torch.nn.utils.parametrizations import spectral_norm
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 from torch_vi.gan.models.checks import check_networks
 from torch_vi.gan.models.convolutional import dcgan, resnet
 from torch_vi.gan.models.imported import blamed_on, import_function, is_import_path
@@ -37,7 +37,7 @@ def check_model(name: str, value: Any) -> str:
     if isinstance(value, str) and (value in MODELS or is_import_path(value)):
         return value
     raise ValueError(
-        f"{_checks.unknown(name, value, MODELS)}, or a function of yours as module:function"
+        f"{checks.unknown(name, value, MODELS)}, or a function of yours as module:function"
     )
 
 
@@ -89,4 +89,4 @@ def _check_options(model: str, function: Callable[..., Any], options: Mapping[st
         if options and not known:
             raise ValueError(f"{model} takes no model_options, but got {', '.join(options)}")
         for key in options:
-            _checks.choice(f"option of {model}", key, known)
+            checks.choice(f"option of {model}", key, known)

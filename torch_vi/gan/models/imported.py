@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 
 
 def is_import_path(model: str) -> bool:
@@ -31,7 +31,7 @@ def import_function(model: str) -> Callable[..., Any]:
         raise ValueError(f"{source} has the name of another module, {file.stem}. Rename it")
     functions = {key: value for key, value in vars(module).items() if callable(value)}
     function: Callable[..., Any] = functions[
-        _checks.choice(f"function of {source}", name, functions)
+        checks.choice(f"function of {source}", name, functions)
     ]
     return function
 

@@ -6,14 +6,14 @@ from itertools import pairwise
 
 from torch import Tensor, nn
 
-from torch_vi import _checks
+from torch_vi._utils import checks
 
 
 def mlp(
     shape: tuple[int, ...], latent_dim: int, width: int, *, depth: int = 2
 ) -> tuple[nn.Module, nn.Module]:
     """`depth` hidden layers of `width` units in each network."""
-    size, hidden = math.prod(shape), [width] * _checks.count("model_options.depth", depth)
+    size, hidden = math.prod(shape), [width] * checks.count("model_options.depth", depth)
     as_image = [nn.Tanh(), nn.Unflatten(1, shape)] if len(shape) > 1 else []
     return (
         nn.Sequential(*_layers([latent_dim, *hidden, size], _leaky), *as_image),
@@ -31,7 +31,7 @@ def steep_mlp(
     """
     if len(shape) != 1:
         raise ValueError("steep-mlp is for points. For images, use model=mlp, dcgan or resnet")
-    scale = _Scale(_checks.positive("model_options.gain", gain))
+    scale = _Scale(checks.positive("model_options.gain", gain))
     generator = _layers([latent_dim, width, width, *shape], lambda: [scale, nn.Tanh()])
     discriminator = _layers([*shape, width, width, width, 1], _leaky)
     return nn.Sequential(*generator, scale), nn.Sequential(*discriminator)

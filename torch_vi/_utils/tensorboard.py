@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, TypeAlias, Union, cast
 
-from torch_vi import _checks
-from torch_vi._distributed import is_first_process
+from torch_vi._utils import checks
+from torch_vi._utils.distributed import is_first_process
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -33,6 +33,6 @@ def open_writer(log_dir: Any, **options: Any) -> Iterator["SummaryWriter"]:
         return
     if not isinstance(log_dir, str | os.PathLike):
         raise TypeError(f"TensorBoard needs a folder or a SummaryWriter, not {log_dir!r}")
-    tensorboard = _checks.optional_module("torch.utils.tensorboard", extra="monitor")
+    tensorboard = checks.optional_module("torch.utils.tensorboard", extra="monitor")
     with tensorboard.SummaryWriter(os.fspath(log_dir), **options) as writer:
         yield writer

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from torch_vi._distributed import is_distributed
+from torch_vi._utils.distributed import is_distributed
 
 
 def default_seed() -> int:
