@@ -1,17 +1,97 @@
-"""The optimizers of Gidel's code and of Cooper, for runs that have to repeat theirs to rounding."""
+"""The optimizers of Gidel's `optim` package and of Cooper, for scripts that were written for those.
 
+With only the import changed, a run repeats theirs to rounding. Unlike the library's own classes:
+
+- Adam's `eps` is added to √v before the bias correction, which is `early_eps=True`. That makes it
+  32 times as large in the first step, and so damps the smallest gradients.
+- They write the weights through `.data`. So a critic may move between two backward passes over one
+  graph, and autograd does not object.
+- They take sparse gradients, as Cooper's indexed multipliers give them.
+- `extrapolation()` may be called several times before a `step()`.
+- The first optimistic step is twice as long as a plain one.
+
+Gidel, Berard, Vignoud, Vincent and Lacoste-Julien (2019), *A variational inequality perspective on
+generative adversarial networks*.
+"""
+
+from collections.abc import Container, Sequence
 from typing import Any
 
-from torch_vi.optim import ExtraSGD, extragradient
+from torch import Tensor
 
-__all__ = ["ExtraAdam", "ExtraSGD"]
+from torch_vi import optim
+from torch_vi.optim._core.closures import Closure
+from torch_vi.optim._core.group import Group
+from torch_vi.optim._core.method import Phase
+from torch_vi.optim._core.point import Point
+from torch_vi.tensors import Part, Vector
+from torch_vi.tensors.sharded import local
+
+__all__ = ["OMD", "ExtraAdam", "ExtraSGD", "OptimisticAdam"]
 
 
-class ExtraAdam(extragradient.ExtraAdam):
-    """`vi.ExtraAdam`, but `eps` is added to √v before the bias correction, not after it.
+class _UnseenByAutograd(Group):
+    def writable(self, parameter: Tensor) -> Tensor:
+        tensor: Tensor = local(parameter).data
+        return tensor
 
-    That makes eps 32 times as large in the first step, and so damps the smallest gradients.
-    """
+    def gradients(self, addresses: Container[int]) -> Part:
+        for position in self.states:  # a closure may have assigned to `.data`
+            self.tensors[position] = self.writable(self.parameters[position])
+        return super().gradients(addresses)
+
+    def from_sparse(self, position: int, gradient: Tensor) -> Tensor:
+        return gradient.to_dense()
+
+
+class _Extragradient(optim.ExtraGradient):
+    _group_class = _UnseenByAutograd
+
+    def extrapolation(self, closure: Closure | None = None) -> Any:
+        """Look ahead from the present point. The next `step()` returns to where the first began."""
+        return self._half_step(closure)
+
+    def _phases(self) -> Sequence[Phase]:
+        further = [self._look_further] * self.phase if self._loop.is_extrapolating else []
+        return self._extrapolate, *further, self._update
+
+    def _look_further(self, z: Point, field: Vector) -> None:
+        z.move(field, z.option("extrapolation_lr", default=z.lr))
+
+    def _update(self, z: Point, field: Vector) -> None:
+        # Theirs end an iteration in new memory, so a graph that is still in use keeps seeing the
+        # look-ahead weights. Such a graph shows as a third owner, after Python and the `.grad`.
+        for group in z.groups:
+            for position in group.states.keys() - group.shards.keys():
+                parameter: Any = group.parameters[position]
+                if parameter._use_count() > 2:
+                    parameter.data = group.tensors[position] = parameter.data.clone()
+        super()._update(z, field)
+
+
+class ExtraSGD(_Extragradient, optim.ExtraSGD):
+    """`vi.ExtraSGD`, with the differences that this module lists."""
+
+
+class ExtraAdam(_Extragradient, optim.ExtraAdam):
+    """`vi.ExtraAdam`, with the differences that this module lists."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **{"early_eps": True, **options})
+
+
+class OMD(optim.OperatorExtrapolation):
+    """Optimistic descent, z⁺ = z − γ(2F(z) − F(z⁻)), where the first F(z⁻) counts as zero."""
+
+    _group_class = _UnseenByAutograd
+
+    def _update(self, z: Point, field: Vector) -> None:
+        z.move(field, z.lr, previous=z["previous"], optimism=z.option("optimism"))
+        self._record(z, z.params, z.lr)
+
+
+class OptimisticAdam(optim.OptimisticAdam, OMD):
+    """`vi.OptimisticAdam`, with the differences that this module lists."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **{"early_eps": True, **options})

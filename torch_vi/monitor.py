@@ -9,7 +9,8 @@ from torch_vi.constraints import Simplex
 from torch_vi.games import Game
 from torch_vi.games.base import has_gap
 from torch_vi.optim import Method
-from torch_vi.optim.iterate import Iterate
+from torch_vi.optim._core import norms
+from torch_vi.optim._core.point import Point
 from torch_vi.tensors import Vector
 
 __all__ = ["Monitor"]
@@ -103,24 +104,24 @@ class Monitor:
     def _before_step(self, _: Any, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> None:
         if keywords.get("smooth") and self._game in (*arguments, keywords.get("closure")):
             self._solves_game = False
-        run = self._opt._run
+        progress, observers = self._opt._progress(), self._opt._loop.observers
         # Also before the first record is due, so that a short run has a residual to show.
-        is_due = (run.iteration + 1) % self._every == 0 or not self._observed
-        if run.observers:
+        is_due = (progress.iteration + 1) % self._every == 0 or not self._observed
+        if observers:
             self._stop_observing()
-        if is_due and run.phase == 0 and not self._measures_game:
-            run.observers.append(self._observe)
+        if is_due and progress.phase == 0 and not self._measures_game:
+            observers.append(self._observe)
 
-    def _observe(self, z: Iterate, field: Vector) -> None:
-        self._observed = {self._opt.iteration + 1: z.residual(field)}
+    def _observe(self, z: Point, field: Vector) -> None:
+        self._observed = {self._opt.iteration + 1: norms.residual(z, field)}
 
     def _stop_observing(self) -> None:
-        if self._observe in self._opt._run.observers:  # a closure raised before it was served
-            self._opt._run.observers.remove(self._observe)
+        if self._observe in self._opt._loop.observers:  # a closure raised before it was served
+            self._opt._loop.observers.remove(self._observe)
 
     def _after_step(self, *_: Any) -> None:
-        run = self._opt._run
-        if run.iteration % self._every == 0 and run.phase == 0 and run.iteration != self._written:
+        now = self._opt._progress()
+        if now.iteration % self._every == 0 and now.phase == 0 and now.iteration != self._written:
             self._write()
 
     def _write(self) -> None:

@@ -108,9 +108,9 @@ class Best(Output, kind="best"):
     """
 
     def _share(self, visit: _Visit, memory: dict[str, float]) -> float:
-        measure = math.hypot(visit.speed, memory.get("speed", 0.0))
+        measure = math.hypot(visit.speed, memory["speed"])
         memory["speed"] = visit.speed
-        if not measure < memory.get("least", math.inf):
+        if not measure < memory["least"]:
             return 0.0
         memory["least"] = measure
         return 1.0
@@ -136,12 +136,17 @@ class RandomIterate(Output, kind="random-iterate"):
         return float(draws.uniform(self.seed, "output", visit.number) * (visit.number - 1) < 1)
 
 
+def _new_memory() -> dict[str, float]:
+    """The running numbers of all outputs, before the first point is offered."""
+    return {"unit": 0.0, "total": 0.0, "speed": 0.0, "least": math.inf}
+
+
 def _weighted_share(visit: _Visit, power: float, memory: dict[str, float]) -> float:
     if not visit.weight:
-        return 0.0 if "total" in memory else 1.0
-    unit = memory.setdefault("unit", visit.weight)  # so that no power of a weight overflows
+        return 0.0 if memory["unit"] else 1.0
+    unit = memory["unit"] = memory["unit"] or visit.weight  # so that no power of it overflows
     weight: float = (visit.weight / unit) ** power
-    earlier: float = memory.get("total", 0.0) * visit.discount**power if visit.discount else 0.0
+    earlier: float = memory["total"] * visit.discount**power if visit.discount else 0.0
     memory["total"] = earlier + weight
     return weight / (earlier + weight)
 

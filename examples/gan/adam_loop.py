@@ -2,8 +2,8 @@
 
     python examples/gan/adam_loop.py [--batches N]
 
-With `ExtraAdam`, every other `step()` looks ahead, and the one after it makes the update. The
-critic's weights are clipped by a constraint, which holds after each half-step.
+`OptimisticAdam` takes one gradient for each step, as Adam does. The critic's weights are clipped by
+a constraint.
 """
 
 import argparse
@@ -18,8 +18,10 @@ def main(batches: int) -> None:
     torch.manual_seed(0)
     G, D = nn.Linear(1, 1), nn.Sequential(nn.Linear(1, 32), nn.ReLU(), nn.Linear(32, 1))
     options = {"lr": 5e-3, "betas": (0.5, 0.9), "output": vi.outputs.EMA(0.99)}
-    g_opt = vi.ExtraAdam(G.parameters(), **options)
-    d_opt = vi.ExtraAdam(D.parameters(), maximize=True, constraint=vi.Box(-0.5, 0.5), **options)
+    g_opt = vi.OptimisticAdam(G.parameters(), **options)
+    d_opt = vi.OptimisticAdam(
+        D.parameters(), maximize=True, constraint=vi.Box(-0.5, 0.5), **options
+    )
 
     for _ in range(batches):
         real = 1 + 0.5 * torch.randn(256, 1)

@@ -53,6 +53,11 @@ def test_a_gan_with_a_loss_for_each_player(key, job, on_each_rank):
         assert_same(found, job(None), atol=1e-9)
 
 
+def test_zero_redundancy_trains_and_resumes_with_an_output(on_each_rank):
+    for found in on_each_rank("zero"):
+        assert_same(found, run.with_zero(None), atol=1e-9)
+
+
 def test_backward_names_the_way_out_under_fsdp(on_each_rank):
     assert all("requires_grad_(False)" in message for message in on_each_rank("backward"))
 

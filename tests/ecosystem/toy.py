@@ -25,7 +25,8 @@ class Toy(nn.Module):
         return (real - fake).mean()
 
     def groups(self):
-        return [{"params": self.G.parameters()}, {"params": self.D.parameters(), "maximize": True}]
+        g, d = list(self.G.parameters()), list(self.D.parameters())
+        return [{"params": g}, {"params": d, "maximize": True}]
 
     def flat(self):
         whole = (p.full_tensor() if hasattr(p, "full_tensor") else p for p in self.parameters())
@@ -47,7 +48,7 @@ def closure_of(model, opt, batch):
 
 
 def extra_adam(groups):
-    return vi.ExtraAdam(groups, lr=0.01)
+    return vi.ExtraAdam(groups, lr=0.01, half_steps=True)
 
 
 def plain_loop(make=extra_adam, *, with_closure, data=None, dtype=torch.float64):

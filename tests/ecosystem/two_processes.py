@@ -13,6 +13,7 @@ import torch.distributed.checkpoint as dcp
 from torch import distributed, nn
 from torch.distributed.checkpoint.state_dict import get_state_dict
 from torch.distributed.fsdp import fully_shard
+from torch.distributed.optim import ZeroRedundancyOptimizer
 from torch.nn.parallel import DistributedDataParallel
 
 import torch_vi as vi
@@ -131,6 +132,26 @@ def two_loss_gan(engine):
     return [toy.flat()]
 
 
+def with_zero(engine):
+    """Each rank keeps the state of some parameters, and they exchange it for a checkpoint."""
+    toy, options = Toy(), {"lr": 0.01, "output": vi.outputs.EMA(0.5), "lookahead": vi.Lookahead(2)}
+    model = wrapped(engine, toy)
+    make = partial(ZeroRedundancyOptimizer, optimizer_class=vi.OptimisticAdam)
+    make = make if engine else vi.OptimisticAdam
+    opt = make(toy.groups(), **options)
+    for index, batch in enumerate(map(mine, batches())):
+        closure_of(model, opt, batch)()
+        opt.step()
+        if engine and index == 2:
+            for rank in (0, 1):
+                opt.consolidate_state_dict(to=rank)
+                if rank == distributed.get_rank():
+                    saved = opt.state_dict()
+            opt = make(toy.groups(), **options)
+            opt.load_state_dict(saved)
+    return [toy.flat()]
+
+
 def backward_under_fsdp():
     toy = wrapped("fsdp", Toy())
     try:
@@ -144,7 +165,9 @@ def collectives(engine, **options):
     toy = Toy()
     model = wrapped(engine, toy)
     matrices = [p for p in toy.parameters() if p.ndim == 2]
-    opt = vi.ExtraAdam(matrices, output="average", lookahead=vi.Lookahead(1), **options)
+    opt = vi.ExtraAdam(
+        matrices, output="average", lookahead=vi.Lookahead(1), half_steps=True, **options
+    )
     model(mine(batches()[0])).backward()
     with torch.profiler.profile(acc_events=True) as profile:
         opt.step(), opt.step()
@@ -172,6 +195,7 @@ def main(folder):
     jobs = {
         "penalized": partial(penalized_gan, "ddp"),
         "two losses": partial(two_loss_gan, "fsdp"),
+        "zero": partial(with_zero, "ddp"),
         "blocks": blocks_with_seeds_by_rank,
         "ddp ball": partial(collectives, "ddp", constraint=vi.Ball(1)),
         "fsdp box": partial(collectives, "fsdp", constraint=vi.Box(-1, 1), penalty=vi.L1(0.1)),

@@ -7,6 +7,7 @@ from scipy.optimize import minimize, nnls
 
 import torch_vi as vi
 from torch_vi import games
+from torch_vi.optim._core import norms
 
 
 def uniform(*shape):
@@ -84,12 +85,12 @@ def test_the_split_adds_up_and_its_constants_hold(geometry):
     ]:
         for _ in range(20):
             closure()
-            point, value = iterate.point.clone(), iterate.gradient().clone()
+            point, value = iterate.params.clone(), iterate.gradient().clone()
             for block in game.blocks:
                 block.data.copy_((9 * torch.randn(len(block))).softmax(0))
             closure()
-            change = iterate.dual_norm(iterate.gradient() - value)
-            assert change <= constant * iterate.norm(iterate.point.clone() - point)
+            change = norms.dual_norm(iterate, iterate.gradient() - value)
+            assert change <= constant * norms.norm(iterate, iterate.params.clone() - point)
 
 
 def test_the_sampled_oracle_is_unbiased_and_within_its_noise():

@@ -128,7 +128,7 @@ def test_a_config_names_objects():
     )
     g, d = made.opt.param_groups
     assert (g["lr"], g["penalty"], d["constraint"]) == (0.5, vi.L1(0.1), vi.Box(-1, 2))
-    assert (d["base"], made.opt._run.lookahead) == (torch.optim.RMSprop, vi.Lookahead(3))
+    assert (d["base"], d["lookahead"]) == (torch.optim.RMSprop, vi.Lookahead(3))
 
 
 @pytest.mark.parametrize(

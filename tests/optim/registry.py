@@ -36,7 +36,8 @@ METHODS = _with_the_docs_example()
 
 def build(name, params, **options):
     """The method, with constants that suit `Problem`."""
-    return METHODS[name](params, **{**_OPTIONS.get(name, {"lr": 0.1}), **options})
+    usual = {"half_steps": True, **_OPTIONS.get(name, {"lr": 0.1})}
+    return METHODS[name](params, **usual | options)
 
 
 def build_or_skip(name, params, **options):

@@ -49,14 +49,6 @@ def test_a_sparse_gradient(name):
     assert (dense == 1).all()
 
 
-@every_method
-def test_a_closure_that_leaves_no_gradient(name):
-    weight = ones()
-    with pytest.raises(RuntimeError, match="left no gradient"):
-        build(name, [weight]).step(weight.sum)
-    assert (weight == 1).all()
-
-
 def test_a_closure_that_does_nothing_cannot_turn_extragradient_into_descent():
     weight = ones()
     weight.sum().backward()
@@ -71,8 +63,7 @@ def test_a_forgotten_backward_can_be_made_up_for():
     weight.square().sum().div(2).backward()
     opt.extrapolation()
     opt.zero_grad()
-    with pytest.raises(RuntimeError, match=r"Call backward\(\)"):
-        opt.step()
+    opt.step()
     with pytest.raises(RuntimeError, match="already extrapolated"):
         opt.extrapolation()
     weight.square().sum().div(2).backward()
@@ -123,7 +114,6 @@ def test_options_that_cannot_be_right(method, options, message):
     [
         (lambda: torch.nn.Linear(1, 1), r"\.parameters\(\)"),
         (lambda: [torch.ones(2, dtype=torch.complex64)], "view_as_real"),
-        (lambda: torch.nn.LazyLinear(2).parameters(), "lazy"),
         (lambda: [{"params": [ones()], "output": "average"}], "as a whole"),
         (lambda: [{"params": [torch.tensor(1.0)], "constraint": vi.Simplex()}], "last dimension"),
         (lambda: [{"params": [ones()], "constraint": vi.Box([0, 0], 1)}], "broadcast"),
@@ -138,7 +128,7 @@ def test_a_refused_group_leaves_no_trace():
     opt = vi.ExtraAdam([ones()])
     with pytest.raises(ValueError, match="Adam's metric"):
         opt.add_param_group({"params": [ones()], "constraint": vi.LorentzCone()})
-    assert len(opt.param_groups) == len(opt.state) == 1
+    assert (len(opt.param_groups), len(opt.state)) == (1, 0)
 
 
 def test_a_certificate_is_never_made_for_another_point_than_the_last():

@@ -14,6 +14,7 @@ import torch_vi as vi
 from tests.optim.contract.runs import answer, assert_same, run, start
 from tests.optim.problem import SETS
 from tests.optim.registry import build, every_method, through_a_file
+from torch_vi.optim._core.edits import SAMPLE_SIZE
 from torch_vi.tensors.sweep import Kernel
 
 needs_compiler = pytest.mark.skipif(
@@ -96,18 +97,19 @@ def test_every_set_and_penalty(name, sets, variant):
     [(vi.ExtraAdam, 2), (vi.ExtraSGD, 2), (vi.OptimisticAdam, 1), (vi.GradientDescentAscent, 1)],
 )
 def test_a_move_is_one_call_and_no_other_pass(method, calls, served):
-    params = [torch.ones(size) for size in (3, 50, 7)]
+    params = [torch.ones(size) for size in (3000, 5000, 7000)]
     for p in params:
         p.grad = torch.ones_like(p)
-    opt = method(params, compile=True)
+    opt = method(params, compile=True, half_steps=True)
     for _ in range(2):
         opt.step()
     served.clear()
-    with torch.profiler.profile(acc_events=True) as profile:
+    with torch.profiler.profile(acc_events=True, record_shapes=True) as profile:
         for _ in range(calls):
             opt.step()
     assert served == [3] * calls
-    assert [event.name for event in profile.events() if event.name.startswith("aten::")] == []
+    sizes = [shape[0] for event in profile.events() for shape in event.input_shapes if shape]
+    assert max(sizes, default=0) <= 3 * SAMPLE_SIZE  # what is read to notice an edit
 
 
 @needs_compiler
@@ -204,15 +206,15 @@ def test_new_options_and_memory_count_at_once_and_compile_nothing(method, monkey
 
 @needs_compiler
 @pytest.mark.parametrize("wrong", [torch.zeros(2), torch.zeros(9, device="meta")])
-def test_a_state_that_does_not_fit_never_reaches_the_kernel(wrong, served):
+def test_a_state_that_does_not_fit_starts_anew_before_it_reaches_the_kernel(wrong, served):
     p = torch.ones(9)
     p.grad = torch.ones(9)
     opt = vi.GradientDescentAscent([p], base="adam", fused=False, compile=True)
     opt.step()
     opt.state[p]["exp_avg"] = wrong
-    with pytest.raises(RuntimeError):
-        opt.step()
-    assert served == [1]
+    opt.step()
+    assert opt.state[p]["exp_avg"].tolist() == pytest.approx([0.1] * 9)  # as after a first step
+    assert served == [1, 1]
 
 
 @needs_compiler

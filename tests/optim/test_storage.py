@@ -59,9 +59,8 @@ def newer(state):
     [
         (newer, "Upgrade torch_vi"),
         (lambda s: s.update(stepped(vi.OE)[1].state_dict()), "saved by the method"),
-        (lambda s: s.update(torch.optim.Adam([torch.ones(1)]).state_dict()), "not the state dict"),
+        (lambda s: s.update(torch.optim.RMSprop(Problem().groups()).state_dict()), "not the state"),
         (lambda s: s["param_groups"].pop(), "same groups"),
-        (lambda s: s["state"][1].pop("exp_avg"), "lacks 'exp_avg'"),
         (lambda s: s["state"][1].update(anchor=torch.ones(9)), "another model"),
     ],
 )

@@ -166,7 +166,8 @@ def test_accelerated_mirror_prox(rule, sets):
 def test_accelerated_mirror_prox_with_backtracking(sets):
     def make(groups, **options):
         opt = vi.AMP(groups, **options)
-        opt._run.memory["estimates"] = [0.01, 0.01]  # the paper's L₀ and M₀, in place of a probe
+        # The paper's L₀ and M₀, in place of a probe.
+        opt._open().memory.update(smoothness_estimate=0.01, lipschitz_estimate=0.01)
         return opt
 
     transcription = partial(reference.backtracking, L=0.01, M=0.01)

@@ -12,7 +12,7 @@ from pathlib import Path
 import torch_vi as vi
 from torch_vi import cli
 from torch_vi.gan.settings import Settings
-from torch_vi.optim.options import Options
+from torch_vi.optim._core.options import Options
 
 RECORD = Path(__file__).parent / "stored" / "surface.json"
 MODULES = ["", ".games", ".outputs", ".policies", ".compat", ".cli"]

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 import torch_vi as vi
-from torch_vi.optim.storage import VERSION
+from torch_vi.optim._core.saving import VERSION
 
 STORED = Path(__file__).parent / "stored"
 CONSTANTS = {

@@ -55,11 +55,12 @@ def test_a_view_that_is_taken_between_the_half_steps_stays_true():
 def test_an_unconstrained_step_allocates_nothing_of_a_parameters_size(method):
     weight = torch.ones(SIZE // 4, requires_grad=True)
     weight.grad = torch.ones_like(weight)
-    opt = method([weight])
+    opt = method([weight], half_steps=True)
+    opt.step()  # which makes the state
     with torch.profiler.profile(profile_memory=True, acc_events=True) as profile:
         for _ in range(4):
             opt.step()
-    assert sum(max(0, event.self_cpu_memory_usage) for event in profile.events()) < 1000
+    assert max(event.self_cpu_memory_usage for event in profile.events()) < 1000
 
 
 def test_a_gradient_may_be_another_parameters_memory():

@@ -18,6 +18,16 @@ def optional(check: Check) -> Check:
     return lambda name, value: None if value is None else check(name, value)
 
 
+def or_tensor(check: Check) -> Check:
+    """A tensor passes the check too, but is kept, so that its owner can change it in place."""
+
+    def checked(name: str, value: Any) -> Any:
+        number = check(name, value)
+        return value if isinstance(value, Tensor) else number
+
+    return checked
+
+
 def real(name: str, value: Any) -> float:
     """`value` as a Python float, which is what a state dict can store."""
     if type(value) is float:

@@ -4,7 +4,10 @@ Nothing but the seed has to be saved, a step that fails uses nothing up, and a m
 a later iteration's draw in advance.
 """
 
+import bisect
+import itertools
 import random
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -32,3 +35,9 @@ def seed_from(generator: Any) -> int:
 def uniform(seed: int, purpose: str, count: int) -> float:
     """A number in [0, 1). Python keeps it the same from version to version."""
     return random.Random(f"{seed} {purpose} {count}").random()
+
+
+def weighted(seed: int, purpose: str, count: int, weights: Iterable[float]) -> int:
+    """An index into `weights`, each as likely as its weight says."""
+    edges = list(itertools.accumulate(weights))
+    return bisect.bisect(edges, edges[-1] * uniform(seed, purpose, count), hi=len(edges) - 1)

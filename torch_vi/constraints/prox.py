@@ -21,7 +21,7 @@ class Prox:
     `scaled` says that the norm will be Adam's diagonal metric.
     """
 
-    __slots__ = ("constraint", "geometry", "penalty")
+    __slots__ = ("constraint", "geometry", "is_euclidean", "penalty")
 
     def __init__(self, constraint: Any, penalty: Any, *, scaled: bool = False) -> None:
         self.constraint: Constraint | None = constraint
@@ -30,6 +30,7 @@ class Prox:
         if constraint is not None:
             checks.instance("constraint", constraint, Constraint, "vi.Box(-1, 1)")
             self.geometry = constraint._geometry
+        self.is_euclidean = self.geometry is EUCLIDEAN
         if penalty is not None:
             checks.instance("penalty", penalty, Penalty, "vi.L1(0.1)")
             if type(penalty) is L1 and type(constraint) is Simplex:
@@ -91,7 +92,7 @@ class Prox:
 
     def _check_scaled(self) -> None:
         way_out = "Give this group base='sgd'"
-        if self.geometry is not EUCLIDEAN:
+        if not self.is_euclidean:
             raise ValueError(
                 f"Adam and {self.constraint} each bring their own geometry, and a step can be "
                 f"taken in only one. {way_out}, or use the Euclidean geometry"

@@ -25,7 +25,7 @@ from torch_vi.optim import (
     OperatorExtrapolation,
     OptimisticAdam,
 )
-from torch_vi.optim.bases import BASES
+from torch_vi.optim._core.bases import BASES
 from torch_vi.policies import Policy
 
 Optimizer: TypeAlias = Method | TorchAdam

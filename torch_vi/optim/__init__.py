@@ -1,5 +1,11 @@
 """The optimizers, and the registry that names them."""
 
+import sys
+
+from torch_vi.optim._core import migrations
+from torch_vi.optim._core.certificate import Certificate
+from torch_vi.optim._core.line_search import OperatorError
+from torch_vi.optim._core.method import Method
 from torch_vi.optim.accelerated import AMP, AcceleratedMirrorProx
 from torch_vi.optim.adaptive import AdaptiveExtraGradient
 from torch_vi.optim.alternating import (
@@ -9,7 +15,6 @@ from torch_vi.optim.alternating import (
 )
 from torch_vi.optim.anchored import AnchoredExtraGradient
 from torch_vi.optim.block import BlockMirrorProx, BlockOperatorExtrapolation
-from torch_vi.optim.certificate import Certificate
 from torch_vi.optim.descent_ascent import GradientDescentAscent
 from torch_vi.optim.dual_extrapolation import DualExtrapolation
 from torch_vi.optim.extragradient import (
@@ -22,12 +27,10 @@ from torch_vi.optim.extragradient import (
 from torch_vi.optim.forward_backward import ForwardBackwardForward
 from torch_vi.optim.golden_ratio import GoldenRatio
 from torch_vi.optim.lookahead import Lookahead
-from torch_vi.optim.method import Method
 from torch_vi.optim.operator_extrapolation import OE, OperatorExtrapolation, OptimisticAdam
 from torch_vi.optim.past_extragradient import PastExtraGradient
 from torch_vi.optim.proximal_point import ProximalPoint
 from torch_vi.optim.regularization import IterativeRegularization
-from torch_vi.optim.search import OperatorError
 from torch_vi.optim.sliding import MirrorProxSliding
 from torch_vi.optim.variance_reduced import VarianceReducedExtraGradient
 
@@ -92,3 +95,5 @@ METHODS: dict[str, type[Method]] = {
     "iterative-regularization": IterativeRegularization,
 }
 """Each method's class, by its name in configs."""
+
+sys.modules[f"{__name__}.run"] = migrations  # where a pickle of format 1 looks for its `Run`

@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from typing import Any, Unpack
 
 from torch_vi._utils import checks
-from torch_vi.optim import refusals
-from torch_vi.optim.backtracking import Backtracking, Constants, unknown_constants
-from torch_vi.optim.certificate import Certificate, certify, check_certifiable
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import ANCHOR, Method
-from torch_vi.optim.operator import Operator
-from torch_vi.optim.options import Modules, Options, Params
-from torch_vi.optim.player import Player
-from torch_vi.optim.run import Run
+from torch_vi.optim._core import refusals
+from torch_vi.optim._core.backtracking import Backtracking, Constants, unknown_constants
+from torch_vi.optim._core.certificate import Certificate, certify, check_certifiable
+from torch_vi.optim._core.closures import Closures
+from torch_vi.optim._core.group import Group
+from torch_vi.optim._core.method import Method
+from torch_vi.optim._core.options import Modules, Options, Params
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.state import ANCHOR
 from torch_vi.outputs import Average, Last
 from torch_vi.tensors import largest
 
@@ -76,8 +76,16 @@ class AcceleratedMirrorProx(Method):
     """
 
     _family = "accelerated-mirror-prox"
-    _slots = (ANCHOR,)
-    _points = ("centre",)
+    _points = (ANCHOR, "centre")
+    _settings = {
+        "smoothness": (None, checks.optional(checks.non_negative)),
+        "lipschitz": (None, checks.optional(checks.non_negative)),
+        "noise": (None, checks.optional(checks.non_negative)),
+        "diameter": (1.0, checks.positive),
+        "horizon": (None, checks.optional(checks.count)),
+    }
+    # "steady_lr" is the hash of the step sizes for as long as they have not changed.
+    _memory = {"steady_lr": -1, **Backtracking.MEMORY}
     _needs_closure = AGGREGATE_BETWEEN_ITERATIONS
     _refuses = refusals.OWN_STEPS | refusals.MAY_REST
 
@@ -94,17 +102,11 @@ class AcceleratedMirrorProx(Method):
         modules: Modules = (),
         **options: Unpack[Options],
     ) -> None:
-        constant = checks.optional(checks.non_negative)
-        settings = {
-            "smoothness": constant("smoothness", smoothness),
-            "lipschitz": constant("lipschitz", lipschitz),
-            "noise": constant("noise", noise),
-            "diameter": checks.positive("diameter", diameter),
-            "horizon": checks.optional(checks.count)("horizon", horizon),
-        }
         if smoothness == lipschitz == 0 and not noise:
             raise ValueError(_NO_SCALE)
-        super().__init__(params, {"lr": lr, **options}, modules=modules, memory=settings)
+        own = {"smoothness": smoothness, "lipschitz": lipschitz, "diameter": diameter}
+        defaults = {"lr": lr, "noise": noise, "horizon": horizon, **own, **options}
+        super().__init__(params, defaults, modules=modules)
 
     def certificate(self) -> Certificate:
         """How far the present point is from a solution. It needs a `horizon`.
@@ -112,68 +114,67 @@ class AcceleratedMirrorProx(Method):
         With a start at distance D from a solution, N − 1 iterations give ‖v‖ ≤ 12cD and
         ε ≤ 45cD², for c = L/(N(N − 1)) + M/(N − 1).
         """
-        settings, t = self._run.memory, self._run.age
+        z = self._open()
+        settings, t = z.settings, z.progress.age
         if settings["horizon"] is None or not t:
             raise RuntimeError("a certificate needs horizon=, and at least one iteration")
-        if self._run.open_outputs and self._run.output not in (Last(), Average()):  # the same point
+        if self._loop.open_outputs and settings["output"] not in (Last(), Average()):
             raise RuntimeError(
                 "the certificate is for the last iterate, which the parameters do not hold inside "
                 "`with opt.output():`. Ask for it outside that block"
             )
-        z = self._open()
         steps = z.lr * _step_size(t, Constants.given(settings), settings)
-        is_steady = settings["steady_lr"] == z.lr.values and largest(z.lr) <= 1
+        is_steady = z.memory["steady_lr"] == hash(tuple(z.lr.values)) and largest(z.lr) <= 1
         is_proven = is_steady and not settings["noise"]
         return certify(z, steps.inverse() * (2 / (t + 1)), is_proven=is_proven)
 
-    def _iterate(self, z: Iterate, operator: Operator) -> None:
-        settings, t = self._run.memory, self._run.age + 1
+    def _iterate(self, z: Point, closures: Closures) -> None:
+        settings, t = z.settings, z.progress.age + 1
         share = 2 / (t + 1)
         if t > (settings["horizon"] or t):
             raise RuntimeError(f"the horizon of {t - 1} iterations is reached: give a larger one")
-        search = self._search(z, operator)
-        aggregate, centre = self._depart(z), z["centre"]
+        search = self._search(z, closures)
+        aggregate, centre = z.remember(), z["centre"]
 
-        z.point.lerp_(centre, share)
-        _, smooth = operator.smooth() if search is None else search.smooth_at_middle()
-        z.point.copy_(centre)
+        z.params.lerp_(centre, share)
+        _, smooth = closures.smooth() if search is None else search.smooth_at_middle()
+        z.params.copy_(centre)
         if search is None:
             step = z.lr * _step_size(t, Constants.given(settings), settings)
-            z.move(operator.monotone_plus(smooth), step)
-            field = operator.monotone_plus(smooth)
+            z.move(closures.monotone_plus(smooth), step)
+            field = closures.monotone_plus(smooth)
         else:
             step, field = search.look_ahead(lambda c: _step_size(t, c, settings), aggregate, share)
 
-        self._record(z, z.point, t)
-        aggregate.lerp_(z.point.on(field), share)
-        z.move(field, step, origin=centre)
-        centre.copy_(z.point).copy_(aggregate.off(field))  # what has no gradient stays put
-        z.point.copy_(aggregate)
-        settings["steady_lr"] = (
-            z.lr.values if t == 1 or settings["steady_lr"] == z.lr.values else None
-        )
+        self._record(z, z.params, t)
+        aggregate.lerp_(z.params.on(field), share)
+        z.params.copy_(centre)
+        z.move(field, step)
+        centre.copy_(z.params).copy_(aggregate.off(field))  # what has no gradient stays put
+        z.params.copy_(aggregate)
+        steps = hash(tuple(z.lr.values))
+        z.memory["steady_lr"] = steps if t == 1 or z.memory["steady_lr"] == steps else -1
         self._finish(z)
 
-    def _search(self, z: Iterate, operator: Operator) -> Backtracking | None:
-        settings = self._run.memory
-        unknown = unknown_constants(settings, has_smooth_part=operator.has_smooth_part)
+    def _search(self, z: Point, closures: Closures) -> Backtracking | None:
+        settings = z.settings
+        unknown = unknown_constants(settings, has_smooth_part=closures.has_smooth_part)
         if not unknown:
             if not any(Constants.given(settings)) and not settings["noise"]:
                 raise ValueError(_NO_SCALE)
             return None
-        for player in z.players:
-            _check_searchable(unknown[0], settings, player)
-        return Backtracking(z, operator, settings, unknown)
+        for group in z.groups:
+            _check_searchable(unknown[0], group)
+        return Backtracking(z, closures, unknown)
 
-    def _check_group(self, player: Player) -> None:
-        super()._check_group(player)
-        if self._run.memory["lipschitz"] is None:
-            _check_searchable("lipschitz", self._run.memory, player)
-        if self._run.memory["horizon"] is not None:
-            check_certifiable(player)
+    def _check_group(self, group: Group) -> None:
+        if group.options["lipschitz"] is None:
+            _check_searchable("lipschitz", group)
+        if group.options["horizon"] is not None:
+            check_certifiable(group)
 
-    def _own_points(self, run: Run) -> tuple[str, ...]:
-        return ("centre", "start") if run.memory["horizon"] else ("centre",)
+    def _own_points(self, settings: Mapping[str, Any]) -> tuple[str, ...]:
+        return (*self._points, "start") if settings["horizon"] else self._points
 
 
 def _step_size(t: int, constants: Constants, settings: Mapping[str, Any]) -> float:
@@ -191,11 +192,11 @@ def _step_size(t: int, constants: Constants, settings: Mapping[str, Any]) -> flo
     return float(t / scale)
 
 
-def _check_searchable(constant: str, settings: Mapping[str, Any], player: Player) -> None:
+def _check_searchable(constant: str, group: Group) -> None:
     for rule in ("noise", "horizon"):
-        if settings[rule] is not None:
+        if group.options[rule] is not None:
             raise ValueError(f"the step rule for {rule} does not backtrack: give {constant}= too")
-    if player.base.transforms:
+    if group.base.transforms:
         raise ValueError(
             f"backtracking cannot judge a base's steps: give {constant}=, or use base='sgd'. The "
             "step size is then lr·t/(2(smoothness + lipschitz·t))"

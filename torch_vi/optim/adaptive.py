@@ -4,12 +4,19 @@ from functools import partial
 from typing import Unpack
 
 from torch_vi._utils import checks
-from torch_vi.optim import refusals, search
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import ANCHOR, Method
-from torch_vi.optim.operator import Operator
-from torch_vi.optim.options import Modules, Options, Params
+from torch_vi.optim._core import line_search, refusals
+from torch_vi.optim._core.closures import Closures
+from torch_vi.optim._core.method import Method
+from torch_vi.optim._core.options import Modules, Options, Params
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.state import ANCHOR
 from torch_vi.tensors import Vector
+
+
+def _at_least_one(name: str, value: float) -> float:
+    if checks.positive(name, value) < 1:
+        raise ValueError(f"{name} must be at least 1, but is {value}")
+    return float(value)
 
 
 class AdaptiveExtraGradient(Method):
@@ -49,8 +56,14 @@ class AdaptiveExtraGradient(Method):
     """
 
     _family = "adaptive-extragradient"
-    _slots = (ANCHOR,)
-    _needs_closure = search.NEEDS_TRIALS
+    _points = (ANCHOR,)
+    _settings = {
+        "tolerance": (0.9, checks.fraction),
+        "shrink": (0.5, checks.fraction),
+        "growth": (1.0, _at_least_one),
+    }
+    _memory = {"scale": 1.0}
+    _needs_closure = line_search.NEEDS_TRIALS
     _refuses = refusals.ADAPTIVE
 
     def __init__(
@@ -64,30 +77,23 @@ class AdaptiveExtraGradient(Method):
         modules: Modules = (),
         **options: Unpack[Options],
     ) -> None:
-        if checks.positive("growth", growth) < 1:
-            raise ValueError(f"growth must be at least 1, but is {growth}")
-        memory = {
-            "tolerance": checks.fraction("tolerance", tolerance),
-            "shrink": checks.fraction("shrink", shrink),
-            "growth": float(growth),
-            "scale": 1.0,
-        }
-        super().__init__(params, {"lr": lr, **options}, modules=modules, memory=memory)
+        own = {"tolerance": tolerance, "shrink": shrink, "growth": growth}
+        super().__init__(params, {"lr": lr, **own, **options}, modules=modules)
 
-    def _iterate(self, z: Iterate, operator: Operator) -> None:
-        operator.hold_sample()
-        anchor, memory = self._depart(z), self._run.memory
-        field = search.repeatable(z, operator, check=not self.iteration)
-        steps = search.StepSearch(z, operator, memory)
-        if self.iteration:
-            steps.grow(memory["growth"])
+    def _iterate(self, z: Point, closures: Closures) -> None:
+        closures.hold_sample()
+        anchor, memory = z.remember(), z.memory
+        field = line_search.repeatable(z, closures.field, check=not z.progress.iteration)
+        steps = line_search.StepSearch(z, closures, memory["scale"], z.settings)
+        if z.progress.iteration:
+            steps.grow(z.settings["growth"])
         ahead = steps.look_ahead(anchor, field, partial(_move, z, anchor, field))
         memory["scale"] = steps.scale
-        self._record(z, z.point, z.lr * steps.scale)
-        self._come_back(z)
-        z.move(ahead, z.lr * steps.scale)
+        self._record(z, z.params, z.lr * steps.scale)
+        z.move(ahead, z.lr * steps.scale, from_anchor=True)
         self._finish(z)
 
 
-def _move(z: Iterate, origin: Vector, field: Vector, scale: float) -> None:
-    z.move(field, z.lr * scale, origin=origin)
+def _move(z: Point, origin: Vector, field: Vector, scale: float) -> None:
+    z.params.copy_(origin)
+    z.move(field, z.lr * scale)

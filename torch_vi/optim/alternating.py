@@ -6,10 +6,11 @@ from functools import partial
 from typing import Unpack
 
 from torch_vi._utils import checks
-from torch_vi.optim.iterate import Iterate
+from torch_vi.optim._core.method import Method, Phase
+from torch_vi.optim._core.options import Options, Params
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.state import ANCHOR
 from torch_vi.optim.lookahead import Lookahead
-from torch_vi.optim.method import ANCHOR, Method, Phase
-from torch_vi.optim.options import Options, Params
 from torch_vi.tensors import Vector
 
 
@@ -42,8 +43,10 @@ class AlternatingDescentAscent(Method):
     """
 
     _family = "alternating-descent-ascent"
-    _slots = (ANCHOR,)
+    _points = (ANCHOR,)
     _options = {"steps": (1, checks.count)}
+    _memory = {"passed": 0}  # one bit for each group whose turn found no gradient
+    _takes_turns = True
 
     def __init__(
         self, params: Params, lr: float | None = None, *, steps: int = 1, **options: Unpack[Options]
@@ -52,7 +55,8 @@ class AlternatingDescentAscent(Method):
 
     @property
     def active_blocks(self) -> tuple[int, ...]:
-        return (self._turns()[self.phase],)
+        turns = self._turns()
+        return (turns[min(self.phase, len(turns) - 1)],)  # a script may have cut the turns
 
     def _turns(self) -> list[int]:
         return [i for i, group in enumerate(self.param_groups) for _ in range(group["steps"])]
@@ -61,29 +65,30 @@ class AlternatingDescentAscent(Method):
         *early, last = self._turns()
         return [*(partial(self._turn, block) for block in early), partial(self._last_turn, last)]
 
-    def _turn(self, block: int, z: Iterate, field: Vector) -> None:
-        self._check_order(block, field)
+    def _turn(self, block: int, z: Point, field: Vector) -> None:
+        if not z.progress.phase:
+            z.remember()
+            z.memory["passed"] = 0
+        self._check_order(z, block, field)
         z.move(field.only({block}), z.lr)
 
-    def _check_order(self, block: int, field: Vector) -> None:
+    def _check_order(self, z: Point, block: int, field: Vector) -> None:
         """A loop that takes the players in another order would train each on the other's loss."""
-        passed = self._run.memory["passed"]  # the groups whose turn found no gradient
-        if late := [index for index in passed if index != block and field.parts[index]]:
+        others = z.memory["passed"] & ~(1 << block)
+        if others and (
+            late := [i for i, part in enumerate(field.parts) if part and others >> i & 1]
+        ):
             raise RuntimeError(
                 f"group {late[0]} had no gradient in its turn, but has one in group {block}'s. The "
                 "groups move in their order: list them as the loop takes them, or ask "
                 "opt.active_blocks whose turn it is"
             )
         if not field.parts[block]:
-            passed.append(block)
+            z.memory["passed"] |= 1 << block
 
-    def _depart(self, z: Iterate) -> Vector:
-        self._run.memory["passed"] = []
-        return super()._depart(z)
-
-    def _last_turn(self, block: int, z: Iterate, field: Vector) -> None:
+    def _last_turn(self, block: int, z: Point, field: Vector) -> None:
         self._turn(block, z, field)
-        self._record(z, z.point, z.lr)
+        self._record(z, z.params, z.lr)
 
 
 class LookaheadMinmax(AlternatingDescentAscent):
@@ -137,8 +142,9 @@ class OneSidedExtraGradient(Method):
     """
 
     _family = "one-sided-extragradient"
-    _slots = (ANCHOR,)
+    _points = (ANCHOR,)
     _options = {"relaxation": (0.5, checks.fraction), "leads": (False, checks.flag)}
+    _memory = {"default_leader": -1}
 
     def __init__(
         self,
@@ -159,25 +165,26 @@ class OneSidedExtraGradient(Method):
     def _leaders(self) -> tuple[int, ...]:
         chosen = tuple(i for i, group in enumerate(self.param_groups) if group["leads"])
         # A group that is added in mid-run does not take the lead over.
-        last = self._run.memory.get("default_leader", len(self.param_groups) - 1)
-        return chosen or (last,)
+        known, last = self._progress().memory.get("default_leader", -1), len(self.param_groups) - 1
+        return chosen or (known if 0 <= known < last else last,)
 
     def _phases(self) -> Sequence[Phase]:
         return self._lead, self._follow
 
-    def _lead(self, z: Iterate, field: Vector) -> None:
-        if not self.iteration and len(self._leaders()) == len(z.players):
+    def _lead(self, z: Point, field: Vector) -> None:
+        if not z.progress.iteration and len(self._leaders()) == len(z.groups):
             warnings.warn(
                 "every group leads and none follows, so this is plain descent-ascent. Give each "
                 "player a group of its own",
                 stacklevel=1,
             )
-        z.move(field.only(self._leaders()), z.lr)
+        z.move(field.only(self._leaders()), z.lr, remember=True)
+        if z.memory["default_leader"] < 0:
+            z.memory["default_leader"] = len(z.groups) - 1
 
-    def _follow(self, z: Iterate, field: Vector) -> None:
-        leaders = z.point.only(self._leaders())
+    def _follow(self, z: Point, field: Vector) -> None:
+        leaders = z.params.only(self._leaders())
         z.move(field.off(leaders), z.lr)
-        self._record(z, z.point, z.lr)
-        leaders.lerp_(z[ANCHOR], 1 + -z.option("relaxation"))
+        self._record(z, z.params, z.lr)
+        leaders.lerp_(z.anchor, 1 + -z.option("relaxation"))
         z.project(leaders.on(z.moved()))  # the start may be outside the set
-        self._run.memory.setdefault("default_leader", len(z.players) - 1)

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Unpack
 
-from torch_vi.optim import refusals
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import ANCHOR, Method, Phase
-from torch_vi.optim.options import Options, Params
+from torch_vi.optim._core import refusals
+from torch_vi.optim._core.method import Method, Phase
+from torch_vi.optim._core.options import Options, Params
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.state import ANCHOR
 from torch_vi.tensors import Vector
 
 
@@ -37,8 +38,7 @@ class AnchoredExtraGradient(Method):
     """
 
     _family = "anchored-extragradient"
-    _slots = (ANCHOR,)
-    _points = ("start",)
+    _points = (ANCHOR, "start")
     _refuses = refusals.MAY_REST
 
     def __init__(self, params: Params, lr: float | None = None, **options: Unpack[Options]) -> None:
@@ -47,13 +47,14 @@ class AnchoredExtraGradient(Method):
     def _phases(self) -> Sequence[Phase]:
         return self._extrapolate, self._update
 
-    def _extrapolate(self, z: Iterate, field: Vector) -> None:
-        pull = 1 / (self._run.age + 1)
+    def _extrapolate(self, z: Point, field: Vector) -> None:
+        pull = 1 / (z.progress.age + 1)
+        z.remember()
         z.blend(z["start"].on(field), pull)
         z.move(field, z.lr * (1 - pull))
 
-    def _update(self, z: Iterate, field: Vector) -> None:
-        self._record(z, z.point, z.lr)
-        self._come_back(z)
-        z.blend(z["start"].on(field), 1 / (self._run.age + 1))
+    def _update(self, z: Point, field: Vector) -> None:
+        self._record(z, z.params, z.lr)
+        z.go_back()
+        z.blend(z["start"].on(field), 1 / (z.progress.age + 1))
         z.move(field, z.lr)

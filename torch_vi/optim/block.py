@@ -1,19 +1,18 @@
 """Methods that move one randomly drawn block, which is a parameter group, in each iteration."""
 
-import bisect
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, Unpack
 
 import torch
 
 from torch_vi._utils import checks, draws
-from torch_vi.optim import refusals
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import ANCHOR, Method, Phase
+from torch_vi.optim._core import refusals
+from torch_vi.optim._core.group import Group
+from torch_vi.optim._core.method import Method, Phase
+from torch_vi.optim._core.options import SEED, Options, Params
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.state import ANCHOR
 from torch_vi.optim.operator_extrapolation import extrapolated_move
-from torch_vi.optim.options import Options, Params
-from torch_vi.optim.player import Player
 from torch_vi.tensors import PerGroup, Scalar, Vector
 
 _PROBABILITY = {"probability": (1.0, checks.positive)}
@@ -22,26 +21,28 @@ _PROBABILITY = {"probability": (1.0, checks.positive)}
 class BlockMethod(Method):
     """What the block methods share: the draws, which follow from a saved seed."""
 
+    _settings = SEED
     _refuses = refusals.MAY_REST
 
     def __init__(
         self, params: Params, defaults: Mapping[str, Any], generator: torch.Generator | None
     ) -> None:
-        super().__init__(params, defaults, memory={"seed": draws.seed_from(generator)})
+        super().__init__(params, {**defaults, "seed": draws.seed_from(generator)})
+
+    def _new_memory(self) -> dict[str, Any]:
+        return {**self._memory, "seed": self.param_groups[0]["seed"]}
 
     def _draw(self, iteration: int) -> int:
         """The block that moves after this many iterations."""
-        edges = list(itertools.accumulate(group["probability"] for group in self.param_groups))
-        position = edges[-1] * draws.uniform(self._run.memory["seed"], "block", iteration)
-        return bisect.bisect(edges, position, hi=len(edges) - 1)
+        weights = (group["probability"] for group in self.param_groups)
+        return draws.weighted(self._progress().memory["seed"], "block", iteration, weights)
 
     def _blocks(self) -> int:
         return len(self.param_groups)
 
-    def _check_group(self, player: Player) -> None:
-        super()._check_group(player)
-        policy = self._run.policy
-        is_uniform = player.group["probability"] == self.param_groups[0]["probability"]
+    def _check_group(self, group: Group) -> None:
+        policy = group.options["policy"]
+        is_uniform = group.options["probability"] == self.param_groups[0]["probability"]
         if policy is not None and policy._needs_equal_blocks and not is_uniform:
             raise ValueError(
                 f"{type(policy).__name__} holds for equally likely blocks only. Leave "
@@ -90,6 +91,7 @@ class BlockOperatorExtrapolation(BlockMethod):
     _family = "block-operator-extrapolation"
     _slots = ("previous",)
     _options = {**_PROBABILITY, "optimism": (None, checks.optional(checks.non_negative))}
+    _memory = {"next": -1, "was_left_out": False, "is_plain": False}
 
     def __init__(
         self,
@@ -108,17 +110,19 @@ class BlockOperatorExtrapolation(BlockMethod):
 
     def _now_and_next(self) -> tuple[int, int]:
         # A draw that has been announced stands, even if a group was added since.
-        now = self._run.memory.get("next")
-        return self._draw(0) if now is None else now, self._draw(self.iteration + 1)
+        progress = self._progress()
+        now = progress.memory.get("next", -1)
+        is_announced = 0 <= now < len(self.param_groups)
+        return now if is_announced else self._draw(0), self._draw(progress.iteration + 1)
 
     def _phases(self) -> Sequence[Phase]:
         return (self._update,)
 
-    def _update(self, z: Iterate, field: Vector) -> None:
+    def _update(self, z: Point, field: Vector) -> None:
         now, following = self._now_and_next()
         moving, upcoming = field.only({now}), field.only({following})
-        memory = self._run.memory
-        if memory.get("was_left_out") and moving.off(z.newcomers(moving)):
+        memory = z.memory
+        if memory["was_left_out"] and moving.off(z.newcomers(moving)):
             memory.update(was_left_out=False, is_plain=True)  # so that the run can go on
             raise RuntimeError(
                 f"block {now} had no gradient in the last call, and this step needs it. Compute "
@@ -126,16 +130,15 @@ class BlockOperatorExtrapolation(BlockMethod):
             )
         weights = z.option("probability")
         optimism = z.option("optimism", default=weights.inverse() * sum(weights.values))
-        if memory.pop("is_plain", False):
-            z.steps = z.steps._replace(optimism=0.0)
-        extrapolated_move(z, moving, z.lr, optimism)
+        chosen = optimism if z.steps.optimism is None else z.steps.optimism
+        extrapolated_move(z, moving, z.lr, 0.0 if memory["is_plain"] else chosen)
         if following != now:
             z.direction(upcoming, out=z["previous"])
         is_trained = any(p.requires_grad for p in self.param_groups[following]["params"])
-        memory.update(next=following, was_left_out=is_trained and not upcoming)
-        self._record(z, z.point, z.lr)
+        memory.update(next=following, was_left_out=is_trained and not upcoming, is_plain=False)
+        self._record(z, z.params, z.lr)
 
-    def _closing_weight(self, z: Iterate) -> Scalar:
+    def _closing_weight(self, z: Point) -> Scalar:
         return z.lr * (self._blocks() - 1)  # (4.20) counts the last iterate b times
 
 
@@ -174,7 +177,7 @@ class BlockMirrorProx(BlockMethod):
     """
 
     _family = "block-mirror-prox"
-    _slots = (ANCHOR,)
+    _points = (ANCHOR,)
     _options = _PROBABILITY
 
     def __init__(
@@ -189,24 +192,23 @@ class BlockMirrorProx(BlockMethod):
 
     @property
     def active_blocks(self) -> tuple[int, ...]:
-        return (self._draw(self.iteration),)
-
-    def _away(self, z: Iterate) -> Vector:
-        return z.point.only(self.active_blocks)
+        progress = self._progress()
+        return (progress.anchored_group if progress.phase else self._draw(progress.iteration),)
 
     def _phases(self) -> Sequence[Phase]:
         return self._extrapolate, self._update
 
-    def _extrapolate(self, z: Iterate, field: Vector) -> None:
-        z.move(field.only(self.active_blocks), z.lr)
+    def _extrapolate(self, z: Point, field: Vector) -> None:
+        (z.progress.anchored_group,) = block = self.active_blocks
+        z.move(field.only(block), z.lr, remember=True)
 
-    def _update(self, z: Iterate, field: Vector) -> None:
+    def _update(self, z: Point, field: Vector) -> None:
         if self._blocks() == 1:
-            self._record(z, z.point, z.lr)
-        self._come_back(z)
+            self._record(z, z.params, z.lr)
+        z.go_back()
         if self._blocks() > 1:
-            self._record(z, z.point, z.lr)
-        z.move(field.only(self.active_blocks), z.lr)
+            self._record(z, z.params, z.lr)
+        z.move(field.only({z.progress.anchored_group}), z.lr)
 
-    def _closing_weight(self, z: Iterate) -> PerGroup | None:
+    def _closing_weight(self, z: Point) -> PerGroup | None:
         return z.lr if self._blocks() > 1 else None

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import Unpack
 
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import Method, Phase
-from torch_vi.optim.options import Options, Params
+from torch_vi.optim._core.method import Method, Phase
+from torch_vi.optim._core.options import Options, Params
+from torch_vi.optim._core.point import Point
 from torch_vi.tensors import Vector
 
 
@@ -42,6 +42,6 @@ class GradientDescentAscent(Method):
     def _phases(self) -> Sequence[Phase]:
         return (self._update,)
 
-    def _update(self, z: Iterate, field: Vector) -> None:
+    def _update(self, z: Point, field: Vector) -> None:
         z.move(field, z.lr)
-        self._record(z, z.point, z.lr)
+        self._record(z, z.params, z.lr)

@@ -1,17 +1,16 @@
 """Nesterov's dual extrapolation: extragradient whose anchor comes from all values of F so far."""
 
 from collections.abc import Sequence
-from itertools import zip_longest
-from typing import Unpack
+from typing import Any, Unpack
 
 from torch_vi._utils import checks
-from torch_vi.constraints.geometry import EUCLIDEAN
-from torch_vi.optim import refusals
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import ANCHOR, Method, Phase
-from torch_vi.optim.options import Options, Params
-from torch_vi.optim.player import MEAN_FIELD, Player
-from torch_vi.optim.refusals import Feature
+from torch_vi.optim._core import refusals
+from torch_vi.optim._core.group import Group
+from torch_vi.optim._core.method import Method, Phase
+from torch_vi.optim._core.options import Options, Params
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.refusals import Feature
+from torch_vi.optim._core.state import ANCHOR, MEAN_FIELD
 from torch_vi.tensors import PerGroup, Scalar, Vector, largest
 
 
@@ -54,8 +53,9 @@ class DualExtrapolation(Method):
     """
 
     _family = "dual-extrapolation"
-    _slots = (ANCHOR, MEAN_FIELD)
-    _points = ("centre",)
+    _slots = (MEAN_FIELD,)
+    _points = (ANCHOR, "centre")
+    _settings = {"monotonicity": (None, checks.optional(checks.positive))}
     _refuses = refusals.MAY_REST | {
         Feature.BASE: "it steps along a sum of values of F, not along one",
         Feature.DECOUPLED_DECAY: "it steps from the start, not from the present point",
@@ -69,52 +69,56 @@ class DualExtrapolation(Method):
         monotonicity: float | None = None,
         **options: Unpack[Options],
     ) -> None:
-        modulus = checks.optional(checks.positive)("monotonicity", monotonicity)
-        memory = {"monotonicity": modulus, "total_steps": []}
-        super().__init__(params, {"lr": lr, **options}, memory=memory)
+        super().__init__(params, {"lr": lr, "monotonicity": monotonicity, **options})
+
+    def _new_memory(self) -> dict[str, Any]:
+        return {f"total_step_{index}": 0.0 for index in range(len(self.param_groups))}
 
     def _phases(self) -> Sequence[Phase]:
         return self._extrapolate, self._update
 
-    def _extrapolate(self, z: Iterate, field: Vector) -> None:
-        if self._run.memory["monotonicity"] and not self._run.age:
+    def _extrapolate(self, z: Point, field: Vector) -> None:
+        z.remember()
+        if z.settings["monotonicity"] and not z.progress.age:
             z.project(field)
         else:
             z.move(field, z.lr)
 
-    def _update(self, z: Iterate, field: Vector) -> None:
-        is_strong = self._run.memory["monotonicity"]
+    def _update(self, z: Point, field: Vector) -> None:
+        is_strong = z.settings["monotonicity"]
         share, reach = self._weigh_strongly(z) if is_strong else self._weigh(z)
         mean = z[MEAN_FIELD]
         mean.off(field).mul_(1 + -share)  # what has no gradient counts as zero
         mean.lerp_(field, share)
-        self._come_back(z)
-        z.move(mean.on(field), reach, origin=z["centre"])
+        z.go_back()
+        z.params.copy_(z["centre"].on(field))
+        z.move(mean.on(field), reach)
 
-    def _weigh(self, z: Iterate) -> tuple[Scalar, Scalar]:
+    def _weigh(self, z: Point) -> tuple[Scalar, Scalar]:
         """This y's share of the mean of F, and how far to step along that mean."""
-        before = self._run.memory["total_steps"] if self._run.age else []
-        totals = PerGroup([a + b for a, b in zip_longest(before, z.lr.values, fillvalue=0.0)])
-        self._run.memory["total_steps"] = totals.values
-        self._record(z, z.point, z.lr)
+        totals = PerGroup([])
+        for index, step in enumerate(z.lr.values):
+            name = f"total_step_{index}"
+            z.memory[name] = step + (z.memory[name] if z.progress.age else 0.0)
+            totals.values.append(z.memory[name])
+        self._record(z, z.params, z.lr)
         return z.lr * totals.inverse(), totals
 
-    def _weigh_strongly(self, z: Iterate) -> tuple[Scalar, Scalar]:
-        modulus = self._run.memory["monotonicity"]
+    def _weigh_strongly(self, z: Point) -> tuple[Scalar, Scalar]:
+        modulus = z.settings["monotonicity"]
         gain = modulus * largest(z.lr)
-        share = gain / (1 + gain) if self._run.age else 1.0
-        self._record(z, z.point, share, discount=1 - share)
-        z["centre"].lerp_(z.point, share)
+        share = gain / (1 + gain) if z.progress.age else 1.0
+        self._record(z, z.params, share, discount=1 - share)
+        z["centre"].lerp_(z.params, share)
         # Groups with a smaller lr take shorter steps, as they do in the other half-step.
         return share, z.lr * (1 / gain if gain else 0.0)
 
-    def _check_group(self, player: Player) -> None:
-        super()._check_group(player)
-        modulus = self._run.memory["monotonicity"]
-        if modulus and player.prox.geometry is not EUCLIDEAN:
+    def _check_group(self, group: Group) -> None:
+        modulus = group.options["monotonicity"]
+        if modulus and not group.prox.is_euclidean:
             raise ValueError("monotonicity needs the Euclidean geometry: leave one of them out")
-        if modulus and self._run.policy is None and modulus * player.lr > 1 + 1e-9:
+        if modulus and group.options["policy"] is None and modulus * group.read_lr() > 1 + 1e-9:
             raise ValueError(
-                f"monotonicity is {modulus}, above L = 1/lr = {1 / player.lr}. No operator has "
-                "μ > L: set lr to 1/L"
+                f"monotonicity is {modulus}, above L = 1/lr = {1 / group.read_lr()}. No "
+                "operator has μ > L: set lr to 1/L"
             )

@@ -6,11 +6,12 @@ from typing import Unpack
 import torch
 
 from torch_vi._utils import checks
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import ANCHOR, Method, Phase, departs
-from torch_vi.optim.operator import Operator
-from torch_vi.optim.options import KernelOptions, Modules, Options, Params, SharedOptions
-from torch_vi.optim.player import Player
+from torch_vi.optim._core.closures import Closures
+from torch_vi.optim._core.group import Group
+from torch_vi.optim._core.method import Method, Phase
+from torch_vi.optim._core.options import KernelOptions, Modules, Options, Params, SharedOptions
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.state import ANCHOR
 from torch_vi.tensors import Vector
 
 
@@ -46,7 +47,7 @@ class ExtraGradient(Method):
     """
 
     _family = "extragradient"
-    _slots = (ANCHOR,)
+    _points = (ANCHOR,)
     _options = {"extrapolation_lr": (None, checks.optional(checks.non_negative))}
 
     def __init__(
@@ -62,13 +63,12 @@ class ExtraGradient(Method):
     def _phases(self) -> Sequence[Phase]:
         return self._extrapolate, self._update
 
-    @departs
-    def _extrapolate(self, z: Iterate, field: Vector) -> None:
-        self._move_away(z, field, z.option("extrapolation_lr", default=z.lr))
+    def _extrapolate(self, z: Point, field: Vector) -> None:
+        z.move(field, z.option("extrapolation_lr", default=z.lr), remember=True)
 
-    def _update(self, z: Iterate, field: Vector) -> None:
-        self._record(z, z.point, z.lr)
-        self._move_back(z, field, z.lr)
+    def _update(self, z: Point, field: Vector) -> None:
+        self._record(z, z.params, z.lr)
+        z.move(field, z.lr, from_anchor=True)
 
 
 class SameSampleSEG(ExtraGradient):
@@ -122,9 +122,9 @@ class SameSampleSEG(ExtraGradient):
         defaults = {"lr": lr, "extrapolation_lr": extrapolation_lr, **options}
         Method.__init__(self, params, defaults, modules=modules)
 
-    def _iterate(self, z: Iterate, operator: Operator) -> None:
-        operator.hold_sample()
-        super()._iterate(z, operator)
+    def _iterate(self, z: Point, closures: Closures) -> None:
+        closures.hold_sample()
+        self._take_phases(z, closures, is_whole=True)
 
 
 class DoubleStepSEG(ExtraGradient):
@@ -142,16 +142,15 @@ class DoubleStepSEG(ExtraGradient):
     Hsieh, Iutzeler, Malick and Mertikopoulos (2020), *Explore aggressively, update conservatively*.
     """
 
-    def _check_group(self, player: Player) -> None:
-        super()._check_group(player)
-        policy, group = self._run.policy, player.group
-        first_step = player.lr * (policy.steps(1, 1).step if policy else 1.0)
-        if group["extrapolation_lr"] is None:
-            group["extrapolation_lr"] = 2 * first_step
-        if group["extrapolation_lr"] < first_step:
+    def _check_group(self, group: Group) -> None:
+        options, policy = group.options, group.options["policy"]
+        first_step = group.read_lr() * (policy.steps(1, 1).step if policy else 1.0)
+        if options["extrapolation_lr"] is None:
+            options["extrapolation_lr"] = 2 * first_step
+        if options["extrapolation_lr"] < first_step:
             raise ValueError(
-                f"extrapolation_lr is {group['extrapolation_lr']}, but must be at least the update "
-                f"step {first_step}. Are the two swapped?"
+                f"extrapolation_lr is {options['extrapolation_lr']}, but must be at least the "
+                f"update step {first_step}. Are the two swapped?"
             )
 
 

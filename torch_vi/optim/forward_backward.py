@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Unpack
 
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import ANCHOR, Method, Phase
-from torch_vi.optim.options import Options, Params
-from torch_vi.optim.refusals import Feature
+from torch_vi.optim._core.method import Method, Phase
+from torch_vi.optim._core.options import Options, Params
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.refusals import Feature
+from torch_vi.optim._core.state import ANCHOR
 from torch_vi.tensors import Vector
 
 
@@ -38,8 +39,8 @@ class ForwardBackwardForward(Method):
     """
 
     _family = "forward-backward-forward"
-    _slots = (ANCHOR, "first_direction")
-    _points = ("feasible",)
+    _slots = ("first_direction",)
+    _points = (ANCHOR, "feasible")
     _refuses = {
         Feature.ENTROPY: "its correction can make an entry negative",
         Feature.DECOUPLED_DECAY: "its correction allows only for what is part of F",
@@ -51,16 +52,17 @@ class ForwardBackwardForward(Method):
     def _phases(self) -> Sequence[Phase]:
         return self._look_ahead, self._correct
 
-    def _look_ahead(self, z: Iterate, field: Vector) -> None:
+    def _look_ahead(self, z: Point, field: Vector) -> None:
         first = z["first_direction"]
         first.off(field).zero_()
-        z.prox_step(field, z.lr).along(z.direction(field, out=first)).project()
+        z.move(z.direction(field, out=first), z.lr, remember=True, is_direction=True)
 
-    def _correct(self, z: Iterate, field: Vector) -> None:
-        self._record(z, z.point, z.lr)
-        z["feasible"].copy_(z.point)
-        z.point.copy_(z[ANCHOR].off(field))
-        z.prox_step(field, z.lr).descend(field).along(z["first_direction"], -1.0)  # no projection
+    def _correct(self, z: Point, field: Vector) -> None:
+        self._record(z, z.params, z.lr)
+        z["feasible"].copy_(z.params)
+        z.params.copy_(z.anchor.off(field))
+        z.move(field, z.lr, project=False)
+        z.params.add_(z["first_direction"].on(field), z.lr * z.sign)
 
-    def _last(self, z: Iterate) -> Vector:
+    def _last(self, z: Point) -> Vector:
         return z["feasible"]

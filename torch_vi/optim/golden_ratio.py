@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Unpack
 
-from torch_vi.optim import refusals, search
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import Method, Phase
-from torch_vi.optim.options import Options, Params
+from torch_vi.optim._core import line_search, norms, refusals
+from torch_vi.optim._core.method import Method, Phase
+from torch_vi.optim._core.options import Options, Params
+from torch_vi.optim._core.point import Point
 from torch_vi.tensors import Vector, largest
 
 _PHI = 1.5
@@ -48,45 +48,46 @@ class GoldenRatio(Method):
     _family = "golden-ratio"
     _slots = ("previous_field",)
     _points = ("previous_point", "centre")
+    _memory = {"scale": 1.0, "theta": 1.0}
     _refuses = refusals.ADAPTIVE | refusals.MAY_REST
 
     def __init__(self, params: Params, lr: float = 1e-3, **options: Unpack[Options]) -> None:
-        super().__init__(params, {"lr": lr, **options}, memory={"scale": 1.0, "theta": 1.0})
+        super().__init__(params, {"lr": lr, **options})
 
     def _phases(self) -> Sequence[Phase]:
         return (self._update,)
 
-    def _update(self, z: Iterate, field: Vector) -> None:
-        memory, centre = self._run.memory, z["centre"]
-        search.finite_norm(z, field)
-        fresh = z.newcomers(field) if self._run.age else field
+    def _update(self, z: Point, field: Vector) -> None:
+        memory, centre = z.memory, z["centre"]
+        line_search.finite_norm(z, field)
+        fresh = z.newcomers(field) if z.progress.age else field
         if ongoing := field.off(fresh):
             scale = self._next_scale(z, ongoing)
             memory.update(scale=scale, theta=_PHI * scale / memory["scale"])
         step = z.lr * memory["scale"]
-        z["previous_point"].copy_(z.point)
+        z["previous_point"].copy_(z.params)
         z["previous_field"].copy_(field)
         z.blend(centre.on(ongoing), 1 / _PHI)
-        centre.copy_(z.point)
+        centre.copy_(z.params)
         z.move(field, step)
-        centre.copy_(z.point.on(fresh))
+        centre.copy_(z.params.on(fresh))
         if ongoing:
             self._record(z, z["previous_point"], step)  # where F was taken
         else:
-            self._record(z, z.point, 0.0)  # the answer for now, and no part of the average
+            self._record(z, z.params, 0.0)  # the answer for now, and no part of the average
 
-    def _next_scale(self, z: Iterate, field: Vector) -> float:
+    def _next_scale(self, z: Point, field: Vector) -> float:
         """γ, as a multiple of `lr`."""
-        scale, theta = self._run.memory["scale"], self._run.memory["theta"]
-        change = z.dual_distance(field, z["previous_field"].on(field), z.lr)
-        distance = z.distance(z.point, z["previous_point"], z.lr.inverse())
+        scale, theta = z.memory["scale"], z.memory["theta"]
+        change = norms.dual_distance(z, field, z["previous_field"].on(field), z.lr)
+        distance = norms.distance(z, z.params, z["previous_point"], z.lr.inverse())
         if not largest(z.lr):
             return float(scale)
         ratio = distance / change if change else math.inf
         longest = max(scale, _LONGEST_STEP / largest(z.lr))
         scale = min(_MOST_GROWTH * scale, _PHI * theta * ratio * ratio / (4 * scale), longest)
-        if not scale * search.MOST_GROWTH > 1:
-            raise search.OperatorError(
+        if not scale * line_search.MOST_GROWTH > 1:
+            raise line_search.OperatorError(
                 "the step size has shrunk to nothing, since the operator is noisy or not Lipschitz "
                 "continuous. For minibatches, use AdaptiveExtraGradient or a fixed step size"
             )

@@ -2,11 +2,14 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 from torch_vi._utils import checks
 from torch_vi._utils.storable import Storable
-from torch_vi.optim.iterate import Iterate
 from torch_vi.tensors import Vector
+
+if TYPE_CHECKING:
+    from torch_vi.optim._core.point import Point
 
 SLOW = "slow"
 
@@ -39,8 +42,10 @@ class Lookahead(Storable, kind="lookahead"):
     def __post_init__(self) -> None:
         self._check(every=checks.count, weight=partial(checks.fraction, interval="(]"))
 
-    def _pull_back(self, z: Iterate, last: Vector) -> None:
-        slow, moved = z[SLOW], z.moved().off(z.frozen())
-        z.point.copy_(slow.on(moved).lerp_(last, self.weight))
+    def _pull_back(self, z: "Point", last: Vector) -> None:
+        slow = z[SLOW]
+        moved = z.where(lambda p, state: state["step"] and (p.requires_grad or p.grad is not None))
+        z.params.copy_(slow.on(moved).lerp_(last, self.weight))
         z.project(moved)  # the first slow point may be outside the set
-        slow.copy_(z.point)
+        slow.copy_(z.params)
+        z.restart()

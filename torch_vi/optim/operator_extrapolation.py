@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from typing import Unpack
 
 from torch_vi._utils import checks
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import Method, Phase
-from torch_vi.optim.options import KernelOptions, Options, Params
+from torch_vi.optim._core.method import Method, Phase
+from torch_vi.optim._core.options import KernelOptions, Options, Params
+from torch_vi.optim._core.point import Point
 from torch_vi.tensors import Scalar, Vector
 
 
@@ -58,20 +58,19 @@ class OperatorExtrapolation(Method):
     def _phases(self) -> Sequence[Phase]:
         return (self._update,)
 
-    def _update(self, z: Iterate, field: Vector) -> None:
-        extrapolated_move(z, field, z.lr, z.option("optimism"))
-        self._record(z, z.point, z.lr)
+    def _update(self, z: Point, field: Vector) -> None:
+        optimism = z.option("optimism") if z.steps.optimism is None else z.steps.optimism
+        extrapolated_move(z, field, z.lr, optimism)
+        self._record(z, z.params, z.lr)
 
 
-def extrapolated_move(z: Iterate, field: Vector, step: Scalar, optimism: Scalar) -> None:
+def extrapolated_move(z: Point, field: Vector, step: Scalar, optimism: Scalar) -> None:
     """z ← P_z(step·[(1 + λ)·direction − λ·previous]), and keep the direction as `previous`."""
     previous = z["previous"]
-    if z.steps.optimism is not None:
-        optimism = z.steps.optimism
     if newcomers := z.newcomers(field):
-        z.prox_step(newcomers, step).along(z.direction(newcomers, out=previous)).project()
+        z.move(z.direction(newcomers, out=previous), step, is_direction=True)
         field = field.off(newcomers)
-    z.extrapolate(field, step, previous, optimism)
+    z.move(field, step, previous=previous, optimism=optimism)
 
 
 class OptimisticAdam(OperatorExtrapolation):

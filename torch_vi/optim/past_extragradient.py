@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Unpack
 
-from torch_vi.optim import refusals
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import Method, Phase
-from torch_vi.optim.options import Options, Params
+from torch_vi.optim._core import refusals
+from torch_vi.optim._core.method import Method, Phase
+from torch_vi.optim._core.options import Options, Params
+from torch_vi.optim._core.point import Point
 from torch_vi.tensors import Vector
 
 
@@ -45,15 +45,15 @@ class PastExtraGradient(Method):
     def _phases(self) -> Sequence[Phase]:
         return (self._update,)
 
-    def _update(self, z: Iterate, field: Vector) -> None:
+    def _update(self, z: Point, field: Vector) -> None:
         centre = z["centre"]
-        ongoing = field.off(z.newcomers(field) if self._run.age else field)
+        ongoing = field.off(z.newcomers(field) if z.progress.age else field)
         direction = z.direction(field)
-        if self.iteration:
-            self._record(z, z.point, z.lr)
-        z.point.copy_(centre.on(ongoing))
-        z.prox_step(ongoing, z.lr).along(direction).project()
-        centre.copy_(z.point)
-        z.prox_step(field, z.lr).along(direction).project()
-        if not self.iteration:
-            self._record(z, z.point, 0.0)  # the answer for now, and no part of the average
+        if z.progress.iteration:
+            self._record(z, z.params, z.lr)
+        z.params.copy_(centre.on(ongoing))
+        z.move(direction.on(ongoing), z.lr, is_direction=True)
+        centre.copy_(z.params)
+        z.move(direction, z.lr, is_direction=True)
+        if not z.progress.iteration:
+            self._record(z, z.params, 0.0)  # the answer for now, and no part of the average

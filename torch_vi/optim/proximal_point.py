@@ -4,15 +4,15 @@ from functools import partial
 from typing import Unpack
 
 from torch_vi._utils import checks
-from torch_vi.optim import refusals, search
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import ANCHOR, Method
-from torch_vi.optim.operator import Operator
-from torch_vi.optim.options import Modules, Options, Params
+from torch_vi.optim._core import line_search, norms, refusals
+from torch_vi.optim._core.closures import Closures
+from torch_vi.optim._core.method import Method
+from torch_vi.optim._core.options import Modules, Options, Params
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.state import ANCHOR
 from torch_vi.tensors import Vector, largest
 
-# The inner search: its first step is long enough to be a plain fixed-point iteration.
-_SEARCH = {"scale": 64.0, "tolerance": 0.7, "shrink": 0.5}
+_SEARCH = {"tolerance": 0.7, "shrink": 0.5}
 
 
 class ProximalPoint(Method):
@@ -47,8 +47,10 @@ class ProximalPoint(Method):
     """
 
     _family = "proximal-point"
-    _slots = (ANCHOR,)
-    _needs_closure = search.NEEDS_TRIALS
+    _points = (ANCHOR,)
+    _settings = {"tolerance": (1e-8, checks.fraction), "max_inner": (10_000, checks.count)}
+    _memory = {"scale": 64.0}  # the first inner step is long enough to be a fixed-point iteration
+    _needs_closure = line_search.NEEDS_TRIALS
     _refuses = {f: why for f, why in refusals.ADAPTIVE.items() if f not in refusals.OWN_STEPS}
 
     def __init__(
@@ -61,47 +63,44 @@ class ProximalPoint(Method):
         modules: Modules = (),
         **options: Unpack[Options],
     ) -> None:
-        memory = {
-            "tolerance": checks.fraction("tolerance", tolerance),
-            "max_inner": checks.count("max_inner", max_inner),
-            "scale": _SEARCH["scale"],
-        }
-        super().__init__(params, {"lr": lr, **options}, modules=modules, memory=memory)
+        own = {"tolerance": tolerance, "max_inner": max_inner}
+        super().__init__(params, {"lr": lr, **own, **options}, modules=modules)
 
-    def _iterate(self, z: Iterate, operator: Operator) -> None:
-        operator.hold_sample()
-        anchor, memory = self._depart(z), self._run.memory
-        field = search.repeatable(z, operator, check=not self.iteration)
-        steps = search.StepSearch(z, operator, _SEARCH | {"scale": memory["scale"]})
-        for _ in range(memory["max_inner"]):
-            inner = z.point.clone()
+    def _iterate(self, z: Point, closures: Closures) -> None:
+        closures.hold_sample()
+        anchor, most = z.remember(), z.settings["max_inner"]
+        field = line_search.repeatable(z, closures.field, check=not z.progress.iteration)
+        steps = line_search.StepSearch(z, closures, z.memory["scale"], _SEARCH)
+        for _ in range(most):
+            inner = z.params.clone()
             ahead = steps.look_ahead(inner, field, partial(_inner_move, z, anchor, inner, field))
             _inner_move(z, anchor, inner, ahead, steps.scale)
-            field = operator().clone()
+            field = closures.field().clone()
             if self._is_solved(z, field, steps.scale):
                 break
         else:
-            raise search.OperatorError(
-                f"the implicit step was not found in {memory['max_inner']:,} inner iterations. The "
+            raise line_search.OperatorError(
+                f"the implicit step was not found in {most:,} inner iterations. The "
                 "operator is not monotone, not Lipschitz, or too steep for this lr: lower lr, or "
                 "raise max_inner or tolerance"
             )
-        memory["scale"] = steps.scale
-        self._record(z, z.point, z.lr)
+        z.memory["scale"] = steps.scale
+        self._record(z, z.params, z.lr)
         self._finish(z)
 
-    def _is_solved(self, z: Iterate, field: Vector, scale: float) -> bool:
-        anchor, candidate, rounding = z[ANCHOR], z.point.clone(), search.Rounding(z)
-        explicit_step = largest(z.lr) * search.finite_norm(z, field)
-        z.move(field, z.lr, origin=anchor)
-        error = z.distance(z.point, candidate)
-        z.point.copy_(candidate)
+    def _is_solved(self, z: Point, field: Vector, scale: float) -> bool:
+        anchor, candidate, rounding = z.anchor, z.params.clone(), line_search.Rounding(z)
+        explicit_step = largest(z.lr) * line_search.finite_norm(z, field)
+        z.params.copy_(anchor)
+        z.move(field, z.lr)
+        error = norms.distance(z, z.params, candidate)
+        z.params.copy_(candidate)
         # Inner steps are scale times as long as the outer one, and stall that much sooner.
         floor = 8 * rounding.eps * (rounding.size * (1 + 1 / scale) + explicit_step)
-        return bool(error <= self._run.memory["tolerance"] * z.distance(candidate, anchor) + floor)
+        return bool(error <= z.settings["tolerance"] * norms.distance(z, candidate, anchor) + floor)
 
 
-def _inner_move(z: Iterate, anchor: Vector, inner: Vector, field: Vector, scale: float) -> None:
+def _inner_move(z: Point, anchor: Vector, inner: Vector, field: Vector, scale: float) -> None:
     """The prox step with two centres: the anchor at step size γ, and `inner` at scale·γ."""
     share = scale / (1 + scale)
     z.move_from_blend(inner, anchor, share, field, z.lr * share)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Unpack
 
 from torch_vi._utils import checks
-from torch_vi.optim import refusals
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import Method, Phase
-from torch_vi.optim.options import Options, Params
+from torch_vi.optim._core import refusals
+from torch_vi.optim._core.method import Method, Phase
+from torch_vi.optim._core.options import Options, Params
+from torch_vi.optim._core.point import Point
 from torch_vi.tensors import Vector
 
 
@@ -39,6 +39,10 @@ class IterativeRegularization(Method):
 
     _family = "iterative-regularization"
     _options = {"regularization": (1.0, checks.non_negative)}
+    _settings = {
+        "step_decay": (0.5, checks.fraction),
+        "regularization_decay": (0.25, checks.fraction),
+    }
     _refuses = refusals.OWN_STEPS | refusals.MAY_REST
 
     def __init__(
@@ -58,16 +62,16 @@ class IterativeRegularization(Method):
                 f"regularization_decay ({b}) must be below step_decay ({a}), and their sum below "
                 "1, or the method does not converge. The defaults are 0.25 and 0.5"
             )
-        defaults = {"lr": lr, "regularization": regularization, **options}
-        super().__init__(params, defaults, memory={"step_decay": a, "regularization_decay": b})
+        own = {"regularization": regularization, "step_decay": a, "regularization_decay": b}
+        super().__init__(params, {"lr": lr, **own, **options})
 
     def _phases(self) -> Sequence[Phase]:
         return (self._update,)
 
-    def _update(self, z: Iterate, field: Vector) -> None:
-        k, settings = self.iteration + 1, self._run.memory
+    def _update(self, z: Point, field: Vector) -> None:
+        k, settings = z.progress.iteration + 1, z.settings
         step = z.lr * k ** -settings["step_decay"]
         pull = z.option("regularization") * k ** -settings["regularization_decay"]
         # Shrinking z in place would save the copy, but a pull below z's rounding would be lost.
-        z.move(field.plus(z.point.on(field), z.sign * pull), step)
-        self._record(z, z.point, step)
+        z.move(field.plus(z.params.on(field), z.sign * pull), step)
+        self._record(z, z.params, step)

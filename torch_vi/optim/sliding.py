@@ -1,16 +1,19 @@
 """Mirror-prox sliding: many steps on H for each gradient of G."""
 
 import math
-from typing import Unpack
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 from torch_vi._utils import checks
-from torch_vi.optim import refusals
+from torch_vi.optim._core import norms, refusals
+from torch_vi.optim._core.closures import Closures
+from torch_vi.optim._core.line_search import OperatorError
+from torch_vi.optim._core.method import Method
+from torch_vi.optim._core.options import Options, Params
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.state import ANCHOR
 from torch_vi.optim.accelerated import AGGREGATE_BETWEEN_ITERATIONS
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import ANCHOR, Method
-from torch_vi.optim.operator import Operator
-from torch_vi.optim.options import Options, Params
-from torch_vi.optim.search import OperatorError
+from torch_vi.tensors.memory import ORDINARY
 
 _MOST_INNER = 10**7
 
@@ -62,8 +65,14 @@ class MirrorProxSliding(Method):
     """
 
     _family = "mirror-prox-sliding"
-    _slots = (ANCHOR,)
-    _points = ("centre",)
+    _points = (ANCHOR, "centre")
+    _settings = {
+        "smoothness": (None, checks.positive),
+        "lipschitz": (None, checks.non_negative),
+        "noise": (None, checks.optional(checks.non_negative)),
+        "horizon": (None, checks.optional(checks.count)),
+        "diameter": (1.0, checks.positive),
+    }
     _needs_closure = AGGREGATE_BETWEEN_ITERATIONS
     _refuses = refusals.OWN_STEPS | refusals.MAY_REST
 
@@ -79,46 +88,42 @@ class MirrorProxSliding(Method):
         diameter: float = 1.0,
         **options: Unpack[Options],
     ) -> None:
-        settings = {
-            "smoothness": checks.positive("smoothness", smoothness),
-            "lipschitz": checks.non_negative("lipschitz", lipschitz),
-            "noise": checks.optional(checks.non_negative)("noise", noise),
-            "horizon": checks.optional(checks.count)("horizon", horizon),
-            "diameter": checks.positive("diameter", diameter),
-        }
         if noise is not None and horizon is None:
             raise ValueError("with noise, the inner steps depend on the iterations: give horizon=")
-        super().__init__(params, {"lr": lr, **options}, memory=settings)
+        own = {"smoothness": smoothness, "lipschitz": lipschitz, "diameter": diameter}
+        super().__init__(params, {"lr": lr, "noise": noise, "horizon": horizon, **own, **options})
 
-    def _iterate(self, z: Iterate, operator: Operator) -> None:
-        k = self._run.age + 1
-        share, inner_steps = 2 / (k + 1), self._inner_steps(k)
-        pull = 2 * self._run.memory["smoothness"] / k
-        aggregate, centre = self._depart(z), z["centre"]
+    def _iterate(self, z: Point, closures: Closures) -> None:
+        k = z.progress.age + 1
+        share, inner_steps = 2 / (k + 1), self._inner_steps(z.settings, k)
+        pull = 2 * z.settings["smoothness"] / k
+        aggregate, centre = z.remember(), z["centre"]
 
-        z.point.lerp_(centre, share)
-        _, smooth = operator.smooth()
-        inner, mean = centre.clone(), centre.clone()
-        z.point.copy_(inner)
+        z.params.lerp_(centre, share)
+        _, smooth = closures.smooth()
+        z.params.copy_(centre)
+        field = closures.monotone_plus(smooth)  # first, since it gives lazy parameters their shape
+        inner, mean = z.params.clone(), z.params.clone()
         for t in range(1, inner_steps + 1):
             weight = pull * (t + inner_steps / 2)  # β + η
             step = z.lr * (1 / weight)
-            z.move_from_blend(inner, centre, pull / weight, operator.monotone_plus(smooth), step)
-            mean.lerp_(z.point, 1 / t)
-            field = operator.monotone_plus(smooth)
+            field = closures.monotone_plus(smooth) if t > 1 else field
             z.move_from_blend(inner, centre, pull / weight, field, step)
-            inner.copy_(z.point)
+            mean.lerp_(z.params, 1 / t)
+            field = closures.monotone_plus(smooth)
+            z.move_from_blend(inner, centre, pull / weight, field, step)
+            inner.copy_(z.params)
 
-        if z.is_on_host() and not math.isfinite(z.norm(inner)):
+        is_on_host = all(type(p) in ORDINARY and p.is_cpu for p in z.parameters)
+        if is_on_host and not math.isfinite(norms.norm(z, inner)):
             raise OperatorError("the operator is NaN or infinite, or steeper than `lipschitz` says")
         self._record(z, mean, k)
         aggregate.lerp_(mean.on(field), share)
         centre.copy_(inner).copy_(aggregate.off(field))  # what has no gradient stays put
-        z.point.copy_(aggregate)
+        z.params.copy_(aggregate)
         self._finish(z)
 
-    def _inner_steps(self, k: int) -> int:
-        settings = self._run.memory
+    def _inner_steps(self, settings: Mapping[str, Any], k: int) -> int:
         steps = k * settings["lipschitz"] / settings["smoothness"]
         if settings["noise"] is not None:
             spread = k * settings["noise"] / (settings["diameter"] * settings["smoothness"])

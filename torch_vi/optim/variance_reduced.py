@@ -1,15 +1,17 @@
 """Extragradient with variance reduction, for an F that is a mean over a finite data set."""
 
-from typing import Unpack
+from functools import partial
+from typing import Any, Unpack
 
 import torch
 
 from torch_vi._utils import checks, draws
-from torch_vi.optim import refusals, search
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import ANCHOR, Method
-from torch_vi.optim.operator import Operator
-from torch_vi.optim.options import Modules, Options, Params
+from torch_vi.optim._core import line_search, refusals
+from torch_vi.optim._core.closures import Closures
+from torch_vi.optim._core.method import Method
+from torch_vi.optim._core.options import SEED, Modules, Options, Params
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.state import ANCHOR
 from torch_vi.tensors import Vector
 
 
@@ -50,8 +52,10 @@ class VarianceReducedExtraGradient(Method):
     """
 
     _family = "variance-reduced-extragradient"
-    _slots = (ANCHOR, "snapshot_field")
-    _points = ("snapshot",)
+    _slots = ("snapshot_field",)
+    _points = (ANCHOR, "snapshot")
+    _flags = ("evaluated",)
+    _settings = {"probability": (0.1, partial(checks.fraction, interval="(]")), **SEED}
     _needs_closure = "it has to repeat a sample, and to evaluate F on all the data"
     _refuses = refusals.MAY_REST
     _takes_full = True
@@ -66,46 +70,47 @@ class VarianceReducedExtraGradient(Method):
         modules: Modules = (),
         **options: Unpack[Options],
     ) -> None:
-        memory = {
-            "probability": checks.fraction("probability", probability, "(]"),
-            "seed": draws.seed_from(generator),
-            "evaluated": None,
-        }
-        super().__init__(params, {"lr": lr, **options}, modules=modules, memory=memory)
+        own = {"probability": probability, "seed": draws.seed_from(generator)}
+        super().__init__(params, {"lr": lr, **own, **options}, modules=modules)
 
-    def _iterate(self, z: Iterate, operator: Operator) -> None:
-        memory, snapshot = self._run.memory, z["snapshot"]
-        anchor = self._depart(z)
-        z.point.copy_(snapshot)
-        exact = self._field_at_snapshot(z, operator)
-        operator.hold_sample()
-        correction = exact - operator()
+    def _new_memory(self) -> dict[str, Any]:
+        return {"seed": self.param_groups[0]["seed"], "trained": -1}
 
-        z.move_from_blend(anchor, snapshot, memory["probability"], exact, z.lr)
-        estimate = correction.accumulate_(operator()).like(z.point)
-        self._record(z, z.point, z.lr)
-        z.move_from_blend(anchor, snapshot, memory["probability"], estimate, z.lr)
-        if draws.uniform(memory["seed"], "snapshot", self.iteration) < memory["probability"]:
-            snapshot.copy_(z.point)
-            memory["evaluated"] = None
+    def _iterate(self, z: Point, closures: Closures) -> None:
+        probability, snapshot = z.settings["probability"], z["snapshot"]
+        anchor = z.remember()
+        z.params.copy_(snapshot)
+        exact = self._field_at_snapshot(z, closures)
+        closures.hold_sample()
+        correction = exact - closures.field()
+
+        z.move_from_blend(anchor, snapshot, probability, exact, z.lr)
+        estimate = correction.accumulate_(closures.field()).like(z.params)
+        self._record(z, z.params, z.lr)
+        z.move_from_blend(anchor, snapshot, probability, estimate, z.lr)
+        if draws.uniform(z.memory["seed"], "snapshot", z.progress.iteration) < probability:
+            snapshot.copy_(z.params)
+            z.memory["trained"] = -1
         self._finish(z)
 
-    def _field_at_snapshot(self, z: Iterate, operator: Operator) -> Vector:
+    def _field_at_snapshot(self, z: Point, closures: Closures) -> Vector:
         """F(w), which is kept for as long as w and the set of trained parameters stay the same."""
-        memory, stored = self._run.memory, z["snapshot_field"]
-        trained = [[p.requires_grad for p in group["params"]] for group in self.param_groups]
-        if not self._run.age or memory["evaluated"] is None or memory["trained"] != trained:
-            field = operator.exact()
-            if not self.iteration and not operator.knows_all_data:
-                _check_exact(z, field, operator.exact())
+        stored = z["snapshot_field"]
+        trained = hash(tuple(tuple(p.requires_grad for p in g.parameters) for g in z.groups))
+        if not z.progress.age or z.memory["trained"] != trained:
+            field = closures.exact()
+            if not z.progress.iteration and not closures.knows_all_data:
+                _check_exact(z, field, closures.exact())
             stored.copy_(field)
-            memory.update(evaluated=[list(part) for part in field.parts], trained=trained)
-        rows = zip(stored.parts, memory["evaluated"], strict=True)
-        return Vector([{i: part[i] for i in positions} for part, positions in rows])
+            for group, part in zip(z.groups, field.parts, strict=True):
+                for position, state in group.states.items():
+                    state["evaluated"] = position in part
+            z.memory["trained"] = trained
+        return stored.on(z.where(lambda _, state: state["evaluated"]))
 
 
-def _check_exact(z: Iterate, first: Vector, second: Vector) -> None:
-    if search.differ(z, first, second):
+def _check_exact(z: Point, first: Vector, second: Vector) -> None:
+    if line_search.differ(z, first, second):
         raise ValueError(
             "the closure is random, so it cannot give the exact F at the snapshot. Pass a "
             "vi.MinibatchOracle itself as the closure, or add full=, a closure over all the data"

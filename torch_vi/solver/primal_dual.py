@@ -2,10 +2,13 @@
 
 from collections.abc import Sequence
 
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.method import ANCHOR, Method, Phase
-from torch_vi.optim.operator import Closure, Operator
-from torch_vi.optim.options import Params
+import torch
+
+from torch_vi.optim._core.closures import Closure, Closures
+from torch_vi.optim._core.method import Method, Phase
+from torch_vi.optim._core.options import Params
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.state import ANCHOR
 from torch_vi.tensors import Vector
 
 
@@ -23,8 +26,7 @@ class HalpernPrimalDual(Method):
     """
 
     _family = "halpern-primal-dual"
-    _slots = (ANCHOR, "feasible")
-    _points = ("start",)
+    _points = (ANCHOR, "feasible", "start")
 
     def __init__(self, groups: Params) -> None:
         super().__init__(groups, {})
@@ -35,26 +37,29 @@ class HalpernPrimalDual(Method):
 
     def repeat(self, closure: Closure, count: int) -> None:
         """As so many calls of `step`, without their overhead. An error ends the optimizer's use."""
-        with self._stepping() as z:
-            operator = Operator(z, self._run, closure, None, None, self._is_idle)
-            for _ in range(count):
-                self._iterate(z, operator)
+        z = self._open()
+        closures = Closures(z, closure)
+        with torch.no_grad():
+            for _ in range(2 * count):
+                self._advance(z, closures.field())
+        z.edits.note(z)
 
     def _phases(self) -> Sequence[Phase]:
         return self._first_player, self._second_player
 
-    def _first_player(self, z: Iterate, field: Vector) -> None:
+    def _first_player(self, z: Point, field: Vector) -> None:
+        z.remember()
         self._reflected_move(z, field.only({0}))
 
-    def _second_player(self, z: Iterate, field: Vector) -> None:
+    def _second_player(self, z: Point, field: Vector) -> None:
         self._reflected_move(z, field.only({1}))
-        z.point.lerp_(z["start"], 1 / (self._run.age + 2))
+        z.params.lerp_(z["start"], 1 / (z.progress.age + 2))
 
-    def _reflected_move(self, z: Iterate, field: Vector) -> None:
+    def _reflected_move(self, z: Point, field: Vector) -> None:
         z.move(field, z.lr)
-        moved = z.point.on(field)
+        moved = z.params.on(field)
         z["feasible"].copy_(moved)
-        moved.lerp_(z[ANCHOR], -1.0)
+        moved.lerp_(z.anchor, -1.0)
 
-    def _last(self, z: Iterate) -> Vector:
+    def _last(self, z: Point) -> Vector:
         return z["feasible"]

@@ -1,4 +1,4 @@
-"""Operations on whole lists of tensors: the only code that knows kernels, dtypes and layouts."""
+"""Operations on whole lists of tensors, and the kernels that run them."""
 
 from torch_vi.tensors.precision import at_least_single, widest
 from torch_vi.tensors.vector import Part, PerGroup, Scalar, Vector, each, largest, of_group

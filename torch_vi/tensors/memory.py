@@ -1,4 +1,4 @@
-"""Trading the memory of two tensors, where that is cheaper than a copy and nobody can tell."""
+"""How tensors lie in memory, and trading memory where that is cheaper than a copy."""
 
 import torch
 from torch import Tensor
@@ -9,32 +9,46 @@ from torch_vi.tensors.vector import Vector
 ORDINARY = frozenset({Tensor, torch.nn.Parameter})
 """The types of tensor that have memory of their own, unlike sharded or fake ones."""
 
+_CAN_TRADE = hasattr(torch.UntypedStorage, "_swap_data_ptr_")  # older releases of torch copy
 _LEAST_BYTES = 2**20  # below this, a copy is faster than the checks
 
 
-def trade_(first: Vector, second: Vector) -> Vector:
-    """Exchange the values of those pairs that can trade memory. Return the rest of `second`.
+def is_dense(tensor: Tensor) -> bool:
+    """Whether its entries fill a stretch of memory, in any order."""
+    if tensor.is_contiguous():
+        return True
+    expected = 1
+    for stride, size in sorted(zip(tensor.stride(), tensor.shape, strict=True)):
+        if size > 1 and stride != expected:
+            return False
+        expected *= size
+    return True
 
-    On the CPU a copy takes almost half as long as Adam's kernel. Accelerators keep to copies,
-    since captured graphs rely on addresses.
+
+def trade_(parameters: Vector, stored: Vector) -> Vector:
+    """Exchange the values of those pairs that can trade memory. Return the rest of `stored`.
+
+    On the CPU a copy takes almost half as long as Adam's kernel. The storages themselves trade,
+    so whoever holds one sees the new values. Accelerators keep to copies, since captured graphs
+    rely on addresses. If nothing was traded, the result is `stored` itself.
     """
-    rest = []
-    for index, theirs in enumerate(second.parts):
-        mine = first.parts[index]
-        rest.append(theirs.copy())
-        for i, b in theirs.items():
-            if b.nbytes >= _LEAST_BYTES and _is_sole_owner(a := mine[i]) and _is_sole_owner(b):
-                a.data, b.data = b.data, a.data
+    traded = None
+    for index, part in enumerate(stored.parts if _CAN_TRADE else ()):
+        for i, b in part.items():
+            # A parameter has one more user than its anchor: the view that samples it for edits.
+            if b.nbytes >= _LEAST_BYTES and _owns(a := parameters.parts[index][i], 1) and _owns(b):
+                a.untyped_storage()._swap_data_ptr_(b.untyped_storage())  # type: ignore[attr-defined]
                 increment_version(a)
-                del rest[-1][i]
-    return Vector(rest)
+                traded = traded or stored.only(())
+                traded.parts[index][i] = b
+    return stored if traded is None else stored.off(traded)
 
 
-def _is_sole_owner(tensor: Tensor) -> bool:
-    """Whether no view, NumPy array, file or other process shares the tensor's memory."""
+def _owns(tensor: Tensor, views: int = 0) -> bool:
+    """Whether no further view, NumPy array, file or other process shares the tensor's memory."""
     if type(tensor) not in ORDINARY or not tensor.is_cpu:
         return False
     storage = tensor.untyped_storage()
-    users: int = torch._C._storage_Use_Count(storage._cdata)  # the tensor, and `storage` itself
-    is_private = users == 2 and storage.resizable() and not storage.is_shared()
-    return is_private and storage.nbytes() == tensor.nbytes
+    users: int = torch._C._storage_Use_Count(storage._cdata) - 2  # the tensor, and `storage` itself
+    is_private = users <= views and storage.resizable() and not storage.is_shared()
+    return is_private and storage.nbytes() == tensor.nbytes and is_dense(tensor)

@@ -4,7 +4,6 @@ A step works on this process's shard. Only what couples the shards asks for the 
 """
 
 import sys
-from collections.abc import Iterator, MutableMapping
 from typing import Any
 
 from torch import Tensor
@@ -19,32 +18,12 @@ def local(tensor: Any) -> Any:
     return tensor._local_tensor if is_sharded(tensor) else tensor
 
 
-class Shard(MutableMapping[str, Any]):
-    """A sharded parameter's state as this process sees it, and the way to whole tensors and back.
+class Shard:
+    """The way from this process's part of a sharded parameter to whole tensors, and back."""
 
-    Attributes:
-        stored: the state itself, whose tensors are sharded as the parameter is.
-    """
-
-    def __init__(self, parameter: Any, stored: dict[str, Any]) -> None:
-        self.stored = stored
+    def __init__(self, parameter: Any) -> None:
         self._parameter = parameter
         self._mesh, self._placements = parameter.device_mesh, parameter.placements
-
-    def __getitem__(self, name: str) -> Any:
-        return local(self.stored[name])
-
-    def __setitem__(self, name: str, value: Any) -> None:
-        self.stored[name] = value
-
-    def __delitem__(self, name: str) -> None:
-        del self.stored[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.stored)
-
-    def __len__(self) -> int:
-        return len(self.stored)
 
     @property
     def splits_rows(self) -> bool:

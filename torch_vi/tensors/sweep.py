@@ -5,6 +5,7 @@ none reaches the kernel but through `Table.of`, which checks it.
 """
 
 import ctypes
+import warnings
 from array import array
 from collections.abc import Mapping, Sequence
 from itertools import chain
@@ -17,7 +18,7 @@ from torch import Tensor
 from torch.autograd.graph import increment_version
 
 from torch_vi.tensors import compiler
-from torch_vi.tensors.memory import ORDINARY
+from torch_vi.tensors.memory import ORDINARY, is_dense
 
 Columns: TypeAlias = Mapping[str, Sequence[Tensor]]
 """For each role that a move needs, one tensor for each parameter."""
@@ -32,7 +33,7 @@ class Numbers(NamedTuple):
     """point ← shrink·origin − step·[u + optimism·(u − previous)], with keep ← origin, previous ← u.
 
     The origin is the point unless it is given. u is the field, or with Adam's moments, which
-    advance first, mean_scale·m/(root_scale·√v + eps).
+    advance first by sign·field, mean_scale·m/(root_scale·√v + eps).
     """
 
     step: float
@@ -43,6 +44,7 @@ class Numbers(NamedTuple):
     eps: float = 0.0
     mean_scale: float = 1.0
     root_scale: float = 1.0
+    sign: float = 1.0
 
 
 class Table(NamedTuple):
@@ -103,6 +105,21 @@ class Kernel:
         increment_version(points)  # autograd has not seen the writes
 
 
+def warn_if_unavailable(parameters: Sequence[Tensor]) -> None:
+    """Compile now, so that the user hears of a failure where the optimizer is built."""
+    without = "the steps are taken without compilation, and are the same but for rounding"
+    if not any(parameter.is_cpu for parameter in parameters):
+        warnings.warn(
+            f"compile=True serves parameters on the CPU alone, so {without}", stacklevel=2
+        )
+    elif isinstance(failure := Kernel.load(), str):
+        warnings.warn(
+            f"compile=True needs a C++ compiler with OpenMP, but {failure}. So {without}. "
+            "Install g++, name a compiler in the environment variable CXX, or leave compile out",
+            stacklevel=2,
+        )
+
+
 def are_apart(tensors: Sequence[Tensor]) -> bool:
     """Whether no two share memory, which the kernel's threads would write at the same time."""
     starts = [*map(Tensor.data_ptr, tensors)]
@@ -111,9 +128,8 @@ def are_apart(tensors: Sequence[Tensor]) -> bool:
 
 
 def _are_alike(tensors: Sequence[Tensor]) -> bool:
-    return all(map(Tensor.is_contiguous, tensors)) or all(
-        tensor.is_contiguous(memory_format=torch.channels_last) for tensor in tensors
-    )
+    is_one_order = len({*map(Tensor.stride, tensors)}) == 1 and is_dense(tensors[0])
+    return is_one_order or all(map(Tensor.is_contiguous, tensors))
 
 
 def _address(values: "array[Any]") -> int:

@@ -31,6 +31,15 @@ def run(opt, closure, iterations):
         opt.step(closure)
 
 
+def call(opt, closure):
+    """The least that the method can do at once: a phase, or else a whole iteration."""
+    if opt._needs_closure:
+        opt.step(closure)
+    else:
+        closure()
+        opt.step()
+
+
 def answer(opt, problem):
     with opt.output():
         return problem.z

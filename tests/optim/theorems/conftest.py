@@ -1,25 +1,26 @@
 """Every theorem's test runs again with a fault put into the method, and then has to fail."""
 
+import itertools
+
 import pytest
 
 from torch_vi import OperatorError
 from torch_vi.optim import block, operator_extrapolation
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.operator import Operator
-from torch_vi.optim.prox_step import ProxStep
+from torch_vi.optim._core.closures import Closures
+from torch_vi.optim._core.point import Point
 
 
 def wrong_sign(patch):
     """The last player climbs where it should descend. In one tensor, that is its second half."""
-    field = Iterate.field
+    gradient = Point.gradient
 
-    def flipped(z, gradient):
-        result = field(z, gradient).clone()
+    def flipped(z):
+        result = gradient(z).clone()
         for tensor in result.parts[-1].values():
             (tensor if len(result.parts) > 1 else tensor.chunk(2, dim=-1)[1]).neg_()
         return result
 
-    patch.setattr(Iterate, "field", flipped)
+    patch.setattr(Point, "gradient", flipped)
 
 
 def no_optimism(patch):
@@ -30,25 +31,25 @@ def no_optimism(patch):
 
 def no_look_ahead(patch):
     """A two-call method gets the first value of F in place of the second."""
-    monotone, kept = Operator.monotone, {}
+    monotone, kept = Closures.monotone, {}
 
-    def stale(operator):
-        field = monotone(operator).clone()
-        return kept.pop(operator) if operator in kept else kept.setdefault(operator, field)
+    def stale(closures):
+        field = monotone(closures).clone()
+        return kept.pop(closures) if closures in kept else kept.setdefault(closures, field)
 
-    patch.setattr(Operator, "monotone", stale)
+    patch.setattr(Closures, "monotone", stale)
 
 
 def no_second_step(patch):
     """Popov's method stays at its centre, and does not look ahead from there."""
-    along, seen = ProxStep.along, []
+    move, calls = Point.move, itertools.count()
 
-    def once(step, direction, weight=1.0):
-        is_repeat = len(seen) > 2 and seen[-1] is direction
-        seen.append(direction)
-        return step if is_repeat else along(step, direction, weight)
+    def once(z, *arguments, **options):
+        index = next(calls)
+        if index < 2 or index % 2 == 0:
+            move(z, *arguments, **options)
 
-    patch.setattr(ProxStep, "along", once)
+    patch.setattr(Point, "move", once)
 
 
 FAULTS = {f.__name__: f for f in (wrong_sign, no_optimism, no_look_ahead, no_second_step)}

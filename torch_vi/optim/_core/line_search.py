@@ -1,13 +1,14 @@
 """Searching for a step size, with tests that allow for rounding."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.operator import Operator
+from torch_vi.optim._core import norms
+from torch_vi.optim._core.closures import Closures
+from torch_vi.optim._core.point import Point
 from torch_vi.tensors import Vector, largest
 
 MOST_GROWTH = 2.0**64
@@ -26,13 +27,13 @@ class OperatorError(RuntimeError):
 class Rounding:
     """How large a difference may be that is due to rounding alone, near the point z."""
 
-    def __init__(self, z: Iterate) -> None:
-        formats = [torch.finfo(parameter.dtype) for parameter in z.point]
+    def __init__(self, z: Point) -> None:
+        formats = [torch.finfo(tensor.dtype) for tensor in z.params] or [torch.finfo()]
         self.eps = max(info.eps for info in formats)
         # Far above eps, since an operator sums many terms. A step that is too long still shows:
         # its error grows from iteration to iteration until it exceeds any such margin.
         self.margin: float = self.eps ** (2 / 3)
-        self.size: float = z.norm(z.point) + max(info.tiny for info in formats) ** 0.5
+        self.size: float = norms.norm(z, z.params) + max(info.tiny for info in formats) ** 0.5
 
     def of_field(self, norm: float, lipschitz: float) -> float:
         """In a value of F that has this norm."""
@@ -54,10 +55,12 @@ class StepSearch:
         scale: the latest that passed the test.
     """
 
-    def __init__(self, z: Iterate, operator: Operator, settings: dict[str, Any]) -> None:
-        self.scale: float = settings["scale"]
+    def __init__(
+        self, z: Point, closures: Closures, scale: float, settings: Mapping[str, Any]
+    ) -> None:
+        self.scale = scale
         self._z = z
-        self._operator = operator
+        self._closures = closures
         self._tolerance: float = settings["tolerance"]
         self._shrink: float = settings["shrink"]
         self._rounding = Rounding(z)
@@ -75,9 +78,9 @@ class StepSearch:
         slack = self._rounding.of_field(finite_norm(z, field), self._slope)
         while True:
             move(self.scale)
-            ahead = self._operator()
-            change = z.dual_distance(ahead, field, self._weights)
-            distance = z.distance(z.point, origin, self._weights.inverse())
+            ahead = self._closures.field()
+            change = norms.dual_distance(z, ahead, field, self._weights)
+            distance = norms.distance(z, z.params, origin, self._weights.inverse())
             if not self._rounding.is_too_steep(change, distance, self._limit(), slack):
                 return ahead
             self.scale *= self._shrink
@@ -87,9 +90,9 @@ class StepSearch:
         return self._tolerance / (self._unit * self.scale)
 
 
-def finite_norm(z: Iterate, field: Vector) -> float:
+def finite_norm(z: Point, field: Vector) -> float:
     """The dual norm of a value of F that a method has to build on."""
-    norm = z.dual_norm(field)
+    norm = norms.dual_norm(z, field)
     if not math.isfinite(norm):
         raise OperatorError("the operator is NaN or infinite at the present point")
     return norm
@@ -101,13 +104,13 @@ def check_growth(growth: float, change: float) -> None:
         raise not_lipschitz(change)
 
 
-def differ(z: Iterate, first: Vector, second: Vector) -> bool:
+def differ(z: Point, first: Vector, second: Vector) -> bool:
     """Whether two values of F at one point differ by more than rounding can explain."""
     limit: float = Rounding(z).eps ** (1 / 3) * finite_norm(z, first)
-    return z.dual_distance(first, second) > limit
+    return norms.dual_distance(z, first, second) > limit
 
 
-def check_repeatable(z: Iterate, first: Vector, second: Vector) -> None:
+def check_repeatable(z: Point, first: Vector, second: Vector) -> None:
     """Noise that a held sample does not repeat would shrink the step for ever."""
     if differ(z, first, second):
         raise OperatorError(
@@ -117,7 +120,7 @@ def check_repeatable(z: Iterate, first: Vector, second: Vector) -> None:
         )
 
 
-def repeatable(z: Iterate, evaluate: Callable[[], Vector], *, check: bool) -> Vector:
+def repeatable(z: Point, evaluate: Callable[[], Vector], *, check: bool) -> Vector:
     """The field at the present point in tensors of its own. `check` spends one more call."""
     field = evaluate().clone()
     if check:

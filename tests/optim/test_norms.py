@@ -2,6 +2,7 @@ import pytest
 import torch
 
 import torch_vi as vi
+from torch_vi.optim._core import norms
 from torch_vi.tensors import PerGroup, Vector
 
 
@@ -18,6 +19,9 @@ def test_a_distance_is_the_norm_of_the_difference(geometry, held):
         Vector([{i: torch.randn(2, 4) for i in positions} for _ in groups])
         for positions in ((0, 1), held)
     )
-    difference = first - second
-    assert z.distance(first, second, weight) == pytest.approx(z.norm(difference, weight))
-    assert z.dual_distance(first, second, weight) == pytest.approx(z.dual_norm(difference, weight))
+    difference = first - second  # a field that is missing counts as zero
+    moved = difference.on(first).on(second)  # a point that is missing has not moved
+    assert norms.distance(z, first, second, weight) == pytest.approx(norms.norm(z, moved, weight))
+    assert norms.dual_distance(z, first, second, weight) == pytest.approx(
+        norms.dual_norm(z, difference, weight)
+    )

@@ -1,4 +1,4 @@
-"""The players are kept from step to step. No change that a user makes may go unseen."""
+"""The point is kept from step to step. No change that a user makes may go unseen."""
 
 import copy
 import gc
@@ -89,7 +89,7 @@ def after(change, *, forgets):
         if step == 2:
             change(opt)
         if forgets:
-            opt._run.roster = None
+            opt._loop.point = None
         params = [p for group in opt.param_groups for p in group["params"]]
         for p in params:
             p.grad = p + 1

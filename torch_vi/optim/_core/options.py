@@ -1,22 +1,29 @@
 """The options of a parameter group: their names, defaults and checks."""
 
-from collections.abc import Iterable, Mapping
+import difflib
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, Literal, TypeAlias, TypedDict
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
+from torch_vi import outputs
 from torch_vi._utils import checks
 from torch_vi._utils.checks import Check
 from torch_vi.constraints import Constraint, Penalty
-from torch_vi.optim import foreign, run
-from torch_vi.optim.bases import BASES, Group
+from torch_vi.optim._core import foreign
+from torch_vi.optim._core.bases import BASES
 from torch_vi.optim.lookahead import Lookahead
 from torch_vi.outputs import Output
 from torch_vi.policies import Policy
 
 Params: TypeAlias = Iterable[Tensor] | Iterable[dict[str, Any]] | Iterable[tuple[str, Tensor]]
 Modules: TypeAlias = nn.Module | Iterable[nn.Module]
+Declared: TypeAlias = Mapping[str, tuple[Any, Check]]
+"""The default and the check of some options, by their names."""
+
+_Values: TypeAlias = dict[str, Any]
 
 
 class SharedOptions(TypedDict, total=False):
@@ -29,6 +36,7 @@ class SharedOptions(TypedDict, total=False):
     output: Literal["last", "average"] | Output
     policy: Policy | None
     lookahead: Lookahead | None
+    half_steps: bool
     check_finite: bool
     compile: bool
 
@@ -69,8 +77,16 @@ def _base(name: str, value: Any) -> Any:
     return value
 
 
-COMMON: Mapping[str, tuple[Any, Check]] = {
-    "lr": (1e-3, checks.non_negative),
+def _instance(kind: type, example: str) -> Check:
+    def check(name: str, value: Any) -> Any:
+        checks.instance(name, value, kind, example)
+        return value
+
+    return checks.optional(check)
+
+
+COMMON: Declared = {
+    "lr": (1e-3, checks.or_tensor(checks.non_negative)),
     "maximize": (False, checks.flag),
     "constraint": (None, _as_given),
     "penalty": (None, _as_given),
@@ -79,17 +95,24 @@ COMMON: Mapping[str, tuple[Any, Check]] = {
     "base": ("sgd", _base),
 }
 
-# What torch, its schedulers and loggers keep in a group.
-_BOOKKEEPING = frozenset(
-    {"params", "param_names", "name", "initial_lr", "max_lr", "min_lr", "swa_lr"}
-    | {"base_momentum", "max_momentum"}
-)
+SETTINGS: Declared = {
+    "output": ("last", lambda _, value: outputs._resolve(value)),
+    "policy": (None, _instance(Policy, "vi.policies.Monotone(lipschitz=1.0)")),
+    "lookahead": (None, _instance(Lookahead, "vi.Lookahead(every=5)")),
+    "half_steps": (False, checks.flag),
+    "check_finite": (False, checks.flag),
+    "compile": (False, checks.flag),
+}
+"""The options of the optimizer as a whole. Every group holds them, and all have to agree."""
+
+SEED: Declared = {"seed": (0, partial(checks.count, minimum=0))}
+"""For a method that draws. Its memory starts with the seed, and a resume takes it from there."""
 
 
-def resolve(given: Group, defaults: Group, own: Mapping[str, tuple[Any, Check]]) -> Group:
-    """Every option of a group, checked. `own` are the method's options, as in `COMMON`."""
+def resolve(given: _Values, defaults: _Values, declared: Declared) -> _Values:
+    """Every option that a group has, checked: the `declared` ones, and those of its base."""
     base = _base("base", given.get("base", default_base := defaults.get("base", "sgd")))
-    known = {**COMMON, **own}
+    known = dict(declared)
     if base != default_base:
         defaults = _inherited(defaults, known)
     if isinstance(base, str):
@@ -98,16 +121,51 @@ def resolve(given: Group, defaults: Group, own: Mapping[str, tuple[Any, Check]])
         theirs = _foreign_options(base, given, defaults)
         known |= {name: (value, _as_given) for name, value in theirs.items()}
         given = {**theirs, **given, "base_kwargs": theirs["base_kwargs"]}
-    for name in given.keys() - known.keys() - _BOOKKEEPING:
-        if not str(name).startswith("_"):  # the user's own notes
-            raise ValueError(_misplaced(name, base, known))
     chosen = {**defaults, **given}
     return {
         name: check(name, chosen.get(name, default)) for name, (default, check) in known.items()
     }
 
 
-def _inherited(defaults: Group, common: Mapping[str, Any]) -> Group:
+def refuse_unknown(given: _Values, known: _Values, *, is_group: bool) -> None:
+    """A group may carry a script's own keys, unless one is surely meant as an option."""
+    for name in map(str, given.keys() - known.keys() - {"params"}):
+        base = known["base"]
+        if name == "base_kwargs":
+            raise ValueError(
+                f"base_kwargs is for a base that is a class. With base={base!r}, give options by "
+                "name"
+            )
+        if name in BASES["adam"].options:
+            raise ValueError(
+                f"{name!r} is no option of the base {base!r}. Add base='adam', or leave it out"
+            )
+        if name.startswith("_") or name == "name":
+            continue
+        if not is_group:
+            raise ValueError(checks.unknown("option", name, known))
+        if nearest := difflib.get_close_matches(name, known, n=1, cutoff=0.87):
+            raise ValueError(
+                f"unknown option {name!r}. Did you mean {nearest[0]!r}? If it is a key of your "
+                f"own, name it {'_' + name!r}"
+            )
+
+
+def agreed(declared: Declared, groups: Sequence[_Values], defaults: _Values) -> _Values:
+    """The checked value of each option of the optimizer as a whole."""
+    settings = {}
+    for name, (default, check) in declared.items():
+        values = [check(name, group[name]) for group in groups if name in group]
+        if any(value is not values[0] and value != values[0] for value in values):
+            raise ValueError(
+                f"{name!r} belongs to the optimizer as a whole, so all groups must have the same. "
+                "Give it to the constructor, or set it in every group"
+            )
+        settings[name] = values[0] if values else check(name, defaults.get(name, default))
+    return settings
+
+
+def _inherited(defaults: _Values, common: Mapping[str, Any]) -> _Values:
     """For a group with a base of its own: not what the constructor's base merely filled in."""
     base = defaults.get("base", "sgd")
     decays = {name: COMMON[name] for name in ("weight_decay", "decoupled_weight_decay")}
@@ -117,10 +175,10 @@ def _inherited(defaults: Group, common: Mapping[str, Any]) -> Group:
     return {name: value for name, value in defaults.items() if name in kept}
 
 
-def _foreign_options(base: Any, given: Group, defaults: Group) -> Group:
+def _foreign_options(base: Any, given: _Values, defaults: _Values) -> _Values:
     """The class's options become the group's, under their own names, where schedulers find them."""
     accepted = foreign.arguments_of(base)
-    arguments: Group = {}
+    arguments: _Values = {}
     for level in (defaults, given):
         nested = level.get("base_kwargs", {})
         checks.instance("base_kwargs", nested, dict, "{'momentum': 0.9}")
@@ -130,15 +188,3 @@ def _foreign_options(base: Any, given: Group, defaults: Group) -> Group:
         if name not in options and {**defaults, **given}.get(name):
             raise ValueError(f"{base.__name__} has no option {name!r}: leave it out")
     return {**options, "base_kwargs": arguments}
-
-
-def _misplaced(name: str, base: Any, known: Iterable[str]) -> str:
-    if name in run.OPTIONS:
-        return f"{name!r} belongs to the optimizer as a whole, not to one group"
-    if name == "base_kwargs":
-        return (
-            f"base_kwargs is for a base that is a class. With base={base!r}, give options by name"
-        )
-    if name in BASES["adam"].options:
-        return f"{name!r} is no option of the base {base!r}. Add base='adam', or leave {name!r} out"
-    return checks.unknown("option", name, (*known, *run.OPTIONS))

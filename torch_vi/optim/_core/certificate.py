@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor, no_grad
 
-from torch_vi.constraints.geometry import EUCLIDEAN
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.player import Player
+from torch_vi.optim._core import norms
+from torch_vi.optim._core.group import Group
+from torch_vi.optim._core.point import Point
 from torch_vi.tensors import PerGroup
 
 
@@ -29,18 +29,21 @@ class Certificate(NamedTuple):
 
 
 @no_grad()
-def certify(z: Iterate, weights: PerGroup, *, is_proven: bool) -> Certificate:
+def certify(z: Point, weights: PerGroup, *, is_proven: bool) -> Certificate:
     """From the proof of the paper's Theorem 3. `weights` is α/γ of the last iteration."""
-    start, centre, point = z["start"], z["centre"], z.point
+    point = z.params
+    start, centre = (point.clone().copy_(z[name]) for name in ("start", "centre"))
     perturbation = (start - centre).mul_(weights)
     # ‖start − a‖² − ‖centre − a‖², in a form that does not cancel
-    epsilon = z.dot(perturbation, (start - point) + (centre - point)) / 2
-    return Certificate(list(perturbation), z.norm(perturbation), max(epsilon, 0.0), not is_proven)
+    epsilon = norms.dot(z, perturbation, (start - point) + (centre - point)) / 2
+    return Certificate(
+        list(perturbation), norms.norm(z, perturbation), max(epsilon, 0.0), not is_proven
+    )
 
 
-def check_certifiable(player: Player) -> None:
-    is_plain = player.group["base"] == "sgd" and not player.group["decoupled_weight_decay"]
-    if player.prox.geometry is not EUCLIDEAN or not is_plain:
+def check_certifiable(group: Group) -> None:
+    is_plain = group.options["base"] == "sgd" and not group.options["decoupled_weight_decay"]
+    if not group.prox.is_euclidean or not is_plain:
         raise ValueError(
             "horizon= and its certificate need plain Euclidean steps. Leave out horizon, or else "
             "base, decoupled_weight_decay and the entropy geometry"

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torch_vi._utils.distributed import LossAverager
-from torch_vi.optim import search
-from torch_vi.optim.iterate import Iterate
-from torch_vi.optim.operator import Operator
+from torch_vi.optim._core import line_search, norms
+from torch_vi.optim._core.closures import Closures
+from torch_vi.optim._core.point import Point
 from torch_vi.tensors import PerGroup, Vector
 
 
@@ -30,71 +30,70 @@ def unknown_constants(settings: Mapping[str, Any], *, has_smooth_part: bool) -> 
 class Backtracking:
     """One iteration's search. It doubles an estimate for as long as a trial step refutes it.
 
-    The estimates are kept in `settings`, and only once a step is accepted.
+    The estimates go into the method's memory, and only once a step is accepted.
     """
 
-    def __init__(
-        self, z: Iterate, operator: Operator, settings: dict[str, Any], unknown: Sequence[str]
-    ) -> None:
-        operator.hold_sample()
+    MEMORY = {"smoothness_estimate": 0.0, "lipschitz_estimate": 0.0, "first_estimate": 0.0}
+
+    def __init__(self, z: Point, closures: Closures, unknown: Sequence[str]) -> None:
+        closures.hold_sample()
         self._z = z
-        self._operator = operator
-        self._settings = settings
+        self._closures = closures
         self._unknown = unknown
-        self._is_first = "estimates" not in settings
-        self._rounding = search.Rounding(z)
+        self._estimates = Constants(z.memory["smoothness_estimate"], z.memory["lipschitz_estimate"])
+        self._is_first = not any(self._estimates)
+        self._rounding = line_search.Rounding(z)
 
     def smooth_at_middle(self) -> tuple[float, Vector]:
         """G and ∇G at the present point, which is the middle point m."""
-        self._middle = self._z.point.clone()
         self._value, self._smooth = self._evaluate_smooth()
-        self._smooth_norm = search.finite_norm(self._z, self._smooth)
+        self._middle = self._z.params.clone()
+        self._smooth_norm = line_search.finite_norm(self._z, self._smooth)
         if self._is_first and "smoothness" in self._unknown:
-            search.check_repeatable(self._z, self._smooth, self._evaluate_smooth()[1])
+            line_search.check_repeatable(self._z, self._smooth, self._evaluate_smooth()[1])
         return self._value, self._smooth
 
     def look_ahead(
         self, step_size: Callable[[Constants], float], aggregate: Vector, share: float
     ) -> tuple[PerGroup, Vector]:
         """Go from the centre r to an accepted w. Return the step size and H(w) + ∇G(m)."""
-        z, settings = self._z, self._settings
+        z, memory = self._z, self._z.memory
         self._centre = z["centre"]
-        self._start = search.repeatable(z, self._operator.monotone, check=self._is_first)
-        self._start_norm = search.finite_norm(z, self._start)
+        self._start = line_search.repeatable(z, self._closures.monotone, check=self._is_first)
+        self._start_norm = line_search.finite_norm(z, self._start)
         first_field = self._start + self._smooth
-        constants = self._initial = (
-            self._probe(first_field) if self._is_first else Constants(*settings["estimates"])
-        )
+        constants = self._initial = self._probe(first_field) if self._is_first else self._estimates
         while True:
             step = z.lr * step_size(constants)
-            z.move(first_field, step, origin=self._centre)
-            ahead = self._operator.monotone()
+            z.params.copy_(self._centre)
+            z.move(first_field, step)
+            ahead = self._closures.monotone()
             field = ahead + self._smooth
             larger = self._test_lipschitz(ahead, constants) or self._test_smoothness(
                 aggregate, share, constants
             )
             if larger is None:
-                settings["estimates"] = list(constants)
-                settings.setdefault("first_estimate", sum(constants))
+                memory["smoothness_estimate"], memory["lipschitz_estimate"] = constants
+                memory["first_estimate"] = memory["first_estimate"] or sum(constants)
                 return step, field
             constants, change = larger
-            search.check_growth(
-                sum(constants) / settings.get("first_estimate", sum(self._initial)), change
+            line_search.check_growth(
+                sum(constants) / (memory["first_estimate"] or sum(self._initial)), change
             )
 
     def _probe(self, field: Vector) -> Constants:
         """First estimates, from a short step. They have the problem's scale, and are too small."""
-        z, known = self._z, Constants.given(self._settings)
-        slope = (z.dual_norm(field) or 1.0) / (1 + self._rounding.size)
+        z, known = self._z, Constants.given(self._z.settings)
+        slope = (norms.dual_norm(z, field) or 1.0) / (1 + self._rounding.size)
         z.move(field, 0.01 / slope)
-        distance = z.distance(z.point, self._centre)
-        changes = {"lipschitz": (self._operator.monotone() - self._start, self._start_norm)}
+        distance = norms.distance(z, z.params, self._centre)
+        changes = {"lipschitz": (self._closures.monotone() - self._start, self._start_norm)}
         if "smoothness" in self._unknown:
             changes["smoothness"] = (self._evaluate_smooth()[1] - self._smooth, self._smooth_norm)
         found = {}
         for name in self._unknown:
             change, norm = changes[name]
-            excess = z.dual_norm(change) - self._rounding.of_field(norm, 0.0)
+            excess = norms.dual_norm(z, change) - self._rounding.of_field(norm, 0.0)
             found[name] = excess / distance if distance and 0 < excess < math.inf else 0.0
         constants = known._replace(**found)
         return constants if any(constants) else known._replace(**{self._unknown[-1]: 1e-6 * slope})
@@ -103,9 +102,12 @@ class Backtracking:
         """(26): ‖H(w) − H(r)‖ ≤ M‖w − r‖. If it fails, the next constants and the change seen."""
         z = self._z
         if "lipschitz" not in self._unknown:
-            search.finite_norm(z, ahead)
+            line_search.finite_norm(z, ahead)
             return None
-        change, distance = z.dual_distance(ahead, self._start), z.distance(z.point, self._centre)
+        change, distance = (
+            norms.dual_distance(z, ahead, self._start),
+            norms.distance(z, z.params, self._centre),
+        )
         slack = self._rounding.of_field(self._start_norm, self._initial.lipschitz)
         if not self._rounding.is_too_steep(change, distance, now.lipschitz, slack):
             return None
@@ -118,23 +120,23 @@ class Backtracking:
         if "smoothness" not in self._unknown:
             return None
         z, rounding = self._z, self._rounding
-        look_ahead = z.point.clone()
-        z.point.copy_(aggregate).lerp_(look_ahead, share)
+        look_ahead = z.params.clone()
+        z.params.copy_(aggregate).lerp_(look_ahead, share)
         value, smooth = self._evaluate_smooth()
-        shift = z.point - self._middle
-        z.point.copy_(look_ahead)
-        distance = z.norm(shift)
+        shift = z.params - self._middle
+        z.params.copy_(look_ahead)
+        distance = norms.norm(z, shift)
         if distance == 0:
             return None
 
         # Both forms below are the mean curvature of G along the shift, times the distance.
         shift.mul_(z.sign)  # fields have the sign of `.grad`
         slack = rounding.of_field(self._smooth_norm, self._initial.smoothness)
-        change = 2 * (value - self._value - z.dot(self._smooth, shift)) / distance
+        change = 2 * (value - self._value - norms.dot(z, self._smooth, shift)) / distance
         blur = 2 * (rounding.margin * abs(self._value) + slack * rounding.size) / distance
         if abs(change - now.smoothness * distance) <= blur:
             # Near a solution the values differ by less than their rounding, and gradients do not.
-            change = z.dot(smooth - self._smooth, shift) / distance
+            change = norms.dot(z, smooth - self._smooth, shift) / distance
         if not rounding.is_too_steep(change, distance, now.smoothness, slack):
             return None
         return now._replace(smoothness=_doubled(now.smoothness, now, change / distance)), change
@@ -142,7 +144,7 @@ class Backtracking:
     def _evaluate_smooth(self) -> tuple[float, Vector]:
         average = LossAverager()  # or the processes would not all take the same branch
         with average.watching():
-            value, smooth = self._operator.smooth()
+            value, smooth = self._closures.smooth()
         if "smoothness" not in self._unknown:
             return math.nan, smooth
         if not isinstance(value, Tensor | float | int):

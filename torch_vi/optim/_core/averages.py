@@ -1,0 +1,56 @@
+"""The running mean behind `opt.output()`: what it stores, and how a point enters it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from torch_vi.optim._core import norms
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.state import ANSWER
+from torch_vi.optim.lookahead import SLOW
+from torch_vi.outputs import Best, Last, _Visit
+from torch_vi.tensors import Scalar, Vector, largest
+
+_TRAIL = "trail"
+"""The iterate before the last."""
+
+
+def points(settings: Mapping[str, Any]) -> tuple[str, ...]:
+    """The points that the output and Lookahead store."""
+    slow, output = (SLOW,) if settings["lookahead"] else (), settings["output"]
+    if isinstance(output, Last):
+        return slow
+    return (*slow, ANSWER, _TRAIL) if isinstance(output, Best) else (*slow, ANSWER)
+
+
+def offer_iterate(z: Point, iterate: Vector) -> None:
+    """Offer the point with which an iteration ends."""
+    output = z.settings["output"]
+    if output._takes_iterates and ANSWER in z.layout.averages:
+        speed = _speed(z, iterate) if isinstance(output, Best) else math.nan
+        offer(z, iterate, _Visit(z.progress.iteration + 1, speed=speed))
+
+
+def offer(z: Point, point: Vector, visit: _Visit) -> None:
+    if share := z.settings["output"]._share(visit, z.progress.output_memory):
+        z[ANSWER].lerp_(point, share)
+
+
+def show(z: Point, last: Vector, closing_weight: Scalar | None) -> None:
+    """Put the answer into the parameters. `closing_weight` counts `last` into an average."""
+    output, progress = z.settings["output"], z.progress
+    point = z[ANSWER] if ANSWER in z.layout.averages else last
+    if closing_weight is not None and not output._takes_iterates:
+        visit = _Visit(progress.iteration, largest(closing_weight))
+        point = point.clone().lerp_(last, output._share(visit, dict(progress.output_memory)))
+    if point is not z.params:
+        z.params.copy_(point)
+    if closing_weight is not None:  # a block that has not moved yet is averaged where it started
+        z.project(z.moved())
+
+
+def _speed(z: Point, iterate: Vector) -> float:
+    trail, step = z[_TRAIL], largest(z.lr)
+    distance = norms.distance(z, iterate, trail)
+    trail.copy_(iterate)
+    return distance / step if step else math.inf

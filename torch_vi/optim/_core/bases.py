@@ -1,0 +1,185 @@
+"""Bases: how a value of F becomes a direction to step along."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from torch_vi._utils import checks
+from torch_vi.constraints.prox import Prox
+from torch_vi.optim._core.state import State, keep, zeros
+from torch_vi.tensors.adam import adam_, corrections, denominator
+
+if TYPE_CHECKING:
+    from torch_vi.optim._core.group import Group
+
+Options = dict[str, Any]
+
+
+@dataclass(slots=True)
+class Batch:
+    """One value of F for those parameters of a group that one call of a kernel can serve.
+
+    Attributes:
+        count: how many values of F each has had, with this one.
+        is_fusable: whether all are of one dtype and device, dense, and laid out as their fields.
+        slots: a list of tensors for each of the base's slots.
+    """
+
+    group: "Group"
+    positions: list[int]
+    count: int
+    is_fusable: bool
+    points: list[Tensor]
+    field: list[Tensor]
+    slots: list[list[Tensor]]
+
+
+class Plain:
+    """The direction is F itself: the method as it was published.
+
+    A direction has the sign of `.grad`, as a field does. What a base stores has the sign that
+    torch's optimizers give it, which is negated for a group that maximizes.
+    """
+
+    options: ClassVar[Mapping[str, tuple[Any, checks.Check]]] = {}
+    """The default and the check of each group option that belongs to this base."""
+    transforms: ClassVar[bool] = False
+    """Whether the direction is anything but F."""
+    scaled: ClassVar[bool] = False
+    """Whether the prox has to be taken in the base's `metric`."""
+    is_entrywise: ClassVar[bool] = True
+    """Whether each entry of the direction needs that entry of F and of the slots alone."""
+
+    def slots(self, options: Options) -> tuple[str, ...]:
+        """The names of the vectors that it keeps for each parameter. They start as zeros."""
+        return ()
+
+    def fit(self, state: State, parameter: Tensor, options: Options) -> None:
+        """Start anew if a part of its state is missing. "step" counts the values of F."""
+        slots = self.slots(options)
+        if "step" not in state or not all(keep(state, name, parameter) for name in slots):
+            state.update({name: zeros(name, parameter) for name in slots}, step=0, first_step=0)
+
+    def check(self, prox: Prox) -> None:
+        """Raise `ValueError` if its steps, followed by this prox, would end at a wrong point."""
+
+    def decays(self, options: Options) -> bool:
+        """Whether it applies the group's weight decay itself."""
+        return False
+
+    def descend_(self, batch: Batch, step: float) -> None:
+        """Move the points by this step size along the direction, downhill or uphill."""
+        if step:
+            batch.group.prox.geometry.shift_(batch.points, batch.field, -batch.group.sign * step)
+
+    def direction_(self, batch: Batch, out: list[Tensor]) -> None:
+        """Write the direction into `out`."""
+        if len(out) == 1:
+            out[0].copy_(batch.field[0])
+        else:
+            torch._foreach_copy_(out, batch.field)
+
+    def metric(self, group: "Group", position: int) -> Tensor | None:
+        return None
+
+    def kernel_numbers(self, batch: Batch) -> tuple[float, ...] | None:
+        """Its part of the compiled kernel's `Numbers`, or None if that kernel does not know it."""
+        return None if self.transforms else ()
+
+
+def _betas(name: str, value: Any) -> tuple[Any, Any]:
+    if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
+        raise TypeError(f"{name} must be a pair of numbers, such as (0.5, 0.999), not {value!r}")
+    check = checks.or_tensor(partial(checks.fraction, interval="[)"))
+    return check(f"{name}[0]", value[0]), check(f"{name}[1]", value[1])
+
+
+def _unsupported(name: str, value: Any, *, reason: str) -> bool:
+    if checks.flag(name, value):
+        raise ValueError(f"{name}=True is not supported: {reason}. Leave it out")
+    return False
+
+
+class Adam(Plain):
+    """The direction is m̂/(√v̂ + eps), and the moments advance with every value of F."""
+
+    options = {
+        "betas": ((0.9, 0.999), _betas),
+        "eps": (1e-8, checks.non_negative),
+        "early_eps": (False, checks.flag),
+        "amsgrad": (False, checks.flag),
+        "fused": (None, checks.optional(checks.flag)),
+        "foreach": (None, checks.optional(checks.flag)),
+        "capturable": (False, partial(_unsupported, reason="steps are counted in Python")),
+        "differentiable": (False, partial(_unsupported, reason="steps are taken in place")),
+    }
+    transforms = scaled = True
+
+    def slots(self, options: Options) -> tuple[str, ...]:
+        return ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")[: 3 if options["amsgrad"] else 2]
+
+    def descend_(self, batch: Batch, step: float) -> None:
+        options, is_fusable = batch.group.options, batch.is_fusable
+        adam_(batch.points, batch.field, batch.slots, batch.count, options, step, is_fusable)
+
+    def direction_(self, batch: Batch, out: list[Tensor]) -> None:
+        options, is_fusable = batch.group.options, batch.is_fusable
+        adam_(out, batch.field, batch.slots, batch.count, options, None, is_fusable)
+
+    def metric(self, group: "Group", position: int) -> Tensor:
+        squares = group.vectors[group.slots[-1]][position]
+        return denominator(squares, group.states[position]["step"], group.options)
+
+    def kernel_numbers(self, batch: Batch) -> tuple[float, ...]:
+        options, sign = batch.group.options, batch.group.sign
+        mean, root, eps = corrections(batch.count, options)
+        return *map(float, options["betas"]), eps, sign / mean, 1 / root, sign
+
+
+class Momentum(Plain):
+    """`torch.optim.SGD` with momentum, without the cost of an instance of that class."""
+
+    transforms = True
+
+    def slots(self, options: Options) -> tuple[str, ...]:
+        return ("base_momentum_buffer",)
+
+    def check(self, prox: Prox) -> None:
+        check_projection(prox, "SGD")
+
+    def descend_(self, batch: Batch, step: float) -> None:
+        for vectors, weight in self._advance(batch):
+            torch._foreach_add_(batch.points, vectors, alpha=-step * weight)
+
+    def direction_(self, batch: Batch, out: list[Tensor]) -> None:
+        torch._foreach_zero_(out)
+        for vectors, weight in self._advance(batch):
+            torch._foreach_add_(out, vectors, alpha=batch.group.sign * weight)
+
+    def _advance(self, batch: Batch) -> Sequence[tuple[list[Tensor], float]]:
+        """Renew the velocity. The weighted sum of what is returned is torch's update."""
+        options, sign, (velocity,) = batch.group.options, batch.group.sign, batch.slots
+        momentum, is_first = options["momentum"], batch.count == 1
+        torch._foreach_mul_(velocity, 0.0 if is_first else momentum)
+        gain = 1.0 if is_first else 1 - options["dampening"]
+        torch._foreach_add_(velocity, batch.field, alpha=sign * gain)
+        if options["nesterov"]:
+            return (batch.field, sign), (velocity, momentum)
+        return ((velocity, 1.0),)
+
+
+def check_projection(prox: Prox, name: str) -> None:
+    """For a base that has no metric: its steps can be followed by a plain projection at most."""
+    if prox.penalty is not None or not prox.is_euclidean:
+        raise ValueError(
+            f"a penalty or the entropy geometry has no exact prox under {name}'s steps. Give "
+            "this group base='sgd', or for a penalty base='adam'"
+        )
+
+
+PLAIN, MOMENTUM = Plain(), Momentum()
+BASES: Mapping[str, Plain] = {"sgd": PLAIN, "adam": Adam()}

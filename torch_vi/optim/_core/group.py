@@ -1,0 +1,160 @@
+"""One parameter group, as a step sees it: its tensors, their states, its base and its prox."""
+
+from collections.abc import Container
+from math import inf
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torch_vi._utils import checks
+from torch_vi.constraints.geometry import Entropy, ShardedEntropy
+from torch_vi.constraints.prox import Prox
+from torch_vi.optim._core.foreign import base_of
+from torch_vi.optim._core.state import Layout, Progress, State, fit
+from torch_vi.tensors import Part
+from torch_vi.tensors.memory import is_dense
+from torch_vi.tensors.sharded import Shard, is_sharded, local
+
+
+class Group:
+    """Tensors go by their position in the group. Numbers are read from `options` when needed.
+
+    Attributes:
+        options: the user's own dict, from `param_groups`.
+        parameters: the user's own tensors, which have the `.grad`.
+        tensors: what a move writes into. Of a sharded parameter, that is this process's part.
+        states: those of the parameters that have had a gradient.
+        slots: the names of the base's vectors.
+        vectors: the stored vectors by name, which cover the same parameters as `states`.
+        shards: the way from a sharded parameter's part to the whole and back.
+        is_uniform: whether the tensors with a state are dense, and of one dtype on one device.
+    """
+
+    def __init__(self, index: int, options: dict[str, Any]) -> None:
+        self.index = index
+        self.options = options
+        self.parameters: list[Tensor] = list(options["params"])
+        self.sign = -1.0 if options["maximize"] else 1.0
+        self.base = base_of(options)
+        self.prox = Prox(options["constraint"], options["penalty"], scaled=self.base.scaled)
+        self.base.check(self.prox)
+        self.has_prox = bool(self.prox)
+        self.states: dict[int, State] = {}
+        self.slots = self.base.slots(options)
+        self.vectors: dict[str, Part] = {name: {} for name in self.slots}
+        self.is_uniform = True
+        self.tensors: Part = {
+            position: self.writable(parameter)
+            for position, parameter in enumerate(self.parameters)
+            if not nn.parameter.is_lazy(parameter) and parameter.is_floating_point()
+        }
+        self.shards = {i: Shard(p) for i, p in enumerate(self.parameters) if is_sharded(p)}
+        split = {position: shard for position, shard in self.shards.items() if shard.splits_rows}
+        if split and isinstance(self.prox.geometry, Entropy):
+            self.prox.geometry = ShardedEntropy(self.prox.geometry.total, split)
+
+    def writable(self, parameter: Tensor) -> Tensor:
+        tensor: Tensor = local(parameter)
+        return tensor
+
+    def name(self, position: int) -> str:
+        if "param_names" in self.options:
+            return f"parameter {self.options['param_names'][position]!r}"
+        return f"parameter {position} of group {self.index}"
+
+    def check(self) -> None:
+        """Refuse parameters on which no step would be right. Others are checked when they train."""
+        if len(set(self.parameters)) < len(self.parameters):
+            raise ValueError(
+                f"group {self.index} lists a parameter twice, so it would move twice in a step. "
+                "Remove repeats with list(dict.fromkeys(parameters))"
+            )
+        for position, parameter in enumerate(self.parameters):
+            if position in self.tensors or parameter.dtype.is_complex:
+                self.check_parameter(position)
+
+    def check_parameter(self, position: int) -> None:
+        parameter = self.parameters[position]
+        if not parameter.is_floating_point() or parameter.layout is not torch.strided:
+            raise TypeError(
+                f"{self.name(position)} is a {parameter.layout} tensor of {parameter.dtype}, but "
+                "parameters must be dense, real and of floating point. Store a complex one as "
+                "torch.view_as_real(parameter)"
+            )
+        if self.prox.constraint is not None:
+            try:
+                self.prox.constraint.check(parameter)
+            except ValueError as error:
+                raise ValueError(f"{self.name(position)}: {error}") from None
+
+    def attach(self, position: int, state: State, layout: Layout, progress: Progress) -> bool:
+        """Take in a parameter's state, and make what it lacks. It answers as `fit` does."""
+        parameter = self.parameters[position]
+        self.base.fit(state, parameter, self.options)
+        is_new = fit(state, parameter, layout, progress)
+        self.states[position] = state
+        for name, part in self.vectors.items():
+            part[position] = local(state[name])
+        tensor = self.tensors[position] = self.writable(parameter)
+        first = self.tensors[next(iter(self.states))]
+        is_alike = (tensor.dtype, tensor.device) == (first.dtype, first.device)
+        self.is_uniform = self.is_uniform and is_alike and is_dense(tensor)
+        return is_new
+
+    def read_lr(self) -> float:
+        lr = self.options["lr"]
+        return lr if type(lr) is float and 0 <= lr < inf else checks.non_negative("lr", lr)
+
+    def gradients(self, addresses: Container[int]) -> Part:
+        """The gradients that there are. `addresses` are those of the memory that a step writes."""
+        found = {}
+        for position, parameter in enumerate(self.parameters):
+            gradient = parameter.grad
+            if gradient is None:
+                continue
+            if gradient.layout is not torch.strided:
+                gradient = self.from_sparse(position, gradient)
+            # After `x.grad = y.detach()`, moving y would change the gradient under our hands.
+            is_alias = type(gradient) is Tensor and gradient.data_ptr() in addresses
+            if is_alias or gradient.dtype is not parameter.dtype:
+                gradient = gradient.to(parameter.dtype, copy=True)
+            found[position] = gradient
+        if self.shards:
+            for position in sorted(self.shards.keys() & found.keys()):
+                found[position] = self.shards[position].of_gradient(found[position])
+        return found
+
+    def from_sparse(self, position: int, gradient: Tensor) -> Tensor:
+        raise RuntimeError(
+            f"{self.name(position)} has a sparse gradient, and only dense ones are supported. "
+            "Pass sparse=False to the embedding, or use the optimizers of torch_vi.compat"
+        )
+
+    def decay(self, *, decoupled: bool) -> float:
+        """The weight decay of this kind, unless the base applies it."""
+        options = self.options
+        if self.base.decays(options) or options["decoupled_weight_decay"] != decoupled:
+            return 0.0
+        return float(options["weight_decay"])
+
+    def with_weight_decay(self, gradients: Part) -> Part:
+        """Add weight_decay·z to F, so that it shrinks maximizing players too."""
+        if not (gradients and (decay := self.decay(decoupled=False))):
+            return gradients
+        tensors = [self.tensors[position] for position in gradients]
+        sums = torch._foreach_add([*gradients.values()], tensors, alpha=self.sign * decay)
+        return dict(zip(gradients, sums, strict=True))
+
+    def whole(self, position: int, tensor: Tensor) -> Tensor:
+        """All of a tensor that is laid out as this parameter is. Every process has to ask."""
+        return self.shards[position].gather(tensor) if position in self.shards else tensor
+
+    def apply_(self, prox: Prox, position: int, step: float, metric: Tensor | None = None) -> None:
+        """Replace the parameter by its prox."""
+        tensor, shard = self.tensors[position], self.shards.get(position)
+        if shard is None or prox.acts_by_rows(are_split=shard.splits_rows):
+            prox.apply_(tensor, step, metric)
+        else:
+            whole_metric = None if metric is None else shard.gather(metric)
+            tensor.copy_(shard.cut(prox(shard.gather(tensor), step, whole_metric)))

@@ -1,0 +1,196 @@
+"""A move of the parameters: the one place that chooses how a base's arithmetic is run.
+
+There are three ways, which give the same step to rounding. With `compile=True`, one pass of the
+compiled kernel does it all. Otherwise the base runs torch's kernels on a whole batch, or tile by
+tile where it takes several passes over tensors that are larger than the CPU's cache.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torch_vi.optim._core.bases import MOMENTUM, PLAIN, Batch, Plain
+from torch_vi.optim._core.group import Group
+from torch_vi.tensors import Part, Scalar, Vector, of_group
+from torch_vi.tensors.memory import is_dense
+from torch_vi.tensors.sweep import Numbers, Table, are_apart
+from torch_vi.tensors.tiles import tiles
+
+if TYPE_CHECKING:
+    from torch_vi.optim._core.point import Point
+
+
+def move(
+    z: "Point",
+    field: Vector,
+    step: Scalar,
+    *,
+    remember: bool = False,
+    from_anchor: bool = False,
+    previous: Vector | None = None,
+    optimism: Scalar = 0.0,
+    is_direction: bool = False,
+    project: bool = True,
+) -> None:
+    """z ← P_z(step·u), where u is the direction that each group's base makes of `field`.
+
+    A parameter that `field` lacks takes no step.
+
+    Args:
+        remember: `z.remember()` first.
+        from_anchor: `z.go_back()` first.
+        previous: step along u + optimism·(u − previous) instead, and keep u in `previous`.
+        is_direction: `field` is u itself, as `z.direction` gave it.
+        project: whether the step ends in the prox of the group's constraint and penalty.
+    """
+    batches: list[Batch] = []
+    for group in z.groups:
+        if part := field.parts[group.index]:
+            batches += _batches(group, part, None if is_direction else group.base, bool(z.kernel))
+    swept = None
+    if z.kernel and not is_direction:
+        anchor = z.anchor if remember or from_anchor else None
+        vectors = {"keep" if remember else "origin": anchor, "previous": previous}
+        batches, swept = _sweep(z, batches, vectors, step, optimism)
+    if remember:
+        z.remember(done=swept)
+    elif from_anchor:
+        z.go_back(done=swept)
+
+    for batch in batches:
+        group = batch.group
+        base, size = PLAIN if is_direction else group.base, of_group(step, group.index)
+        if not group.prox.is_euclidean:
+            images = group.prox.geometry.lift(dict(zip(batch.positions, batch.points, strict=True)))
+            batch.points = [*images.values()]
+        if group.options["weight_decay"] and (decay := group.decay(decoupled=True)):
+            torch._foreach_mul_(batch.points, 1 - size * decay)
+        if previous is not None:
+            kept = [*map(previous.parts[group.index].__getitem__, batch.positions)]
+            _extrapolate(base, batch, size, kept, of_group(optimism, group.index))
+        elif base is MOMENTUM:
+            for tile, _ in _tiles(batch):
+                base.descend_(tile, size)
+        else:
+            base.descend_(batch, size)
+        if not group.prox.is_euclidean:
+            group.prox.geometry.lower_(group.tensors, images)
+
+    for group in z.groups:
+        if project and group.has_prox and group.prox.is_euclidean:
+            _project(group, field.parts[group.index], of_group(step, group.index))
+
+
+def direction(z: "Point", field: Vector, *, out: Vector | None = None) -> Vector:
+    """What each group's base makes of `field`: in `out`, or else in tensors only to be read."""
+    parts = []
+    for group, part in zip(z.groups, field.parts, strict=True):
+        batches = _batches(group, part, group.base, False) if part else []
+        if out is not None:
+            part = {i: out.parts[group.index][i] for i in part}
+        elif group.base.transforms:
+            part = {i: torch.zeros_like(group.tensors[i]) for i in part}
+        else:
+            batches = []
+        for batch in batches:
+            group.base.direction_(batch, [*map(part.__getitem__, batch.positions)])
+        parts.append(part)
+    return Vector(parts)
+
+
+def _batches(group: Group, field: Part, base: Plain | None, has_kernel: bool) -> list[Batch]:
+    """Count this value of F, unless there is no base. Usually one batch has all parameters."""
+    positions, values = [*field], [*field.values()]
+    points = [*map(group.tensors.__getitem__, positions)]
+    if base is None:
+        return [Batch(group, positions, 0, False, points, values, [])]
+    counts, slots = [], []
+    for state in map(group.states.__getitem__, positions):
+        state["step"] = count = int(state["step"]) + 1
+        counts.append(count)
+    for name in group.slots:
+        slots.append([*map(group.vectors[name].__getitem__, positions)])
+    if not (slots or has_kernel):
+        return [Batch(group, positions, count, False, points, values, slots)]
+    is_uniform = group.is_uniform and counts.count(count) == len(counts)
+    if is_uniform and [*map(Tensor.stride, points)] == [*map(Tensor.stride, values)]:
+        return [Batch(group, positions, count, True, points, values, slots)]
+
+    kinds: dict[tuple[int, bool, torch.dtype, torch.device], list[int]] = {}
+    for row, (count, point, value) in enumerate(zip(counts, points, values, strict=True)):
+        is_fusable = point.is_contiguous() and value.is_contiguous()
+        is_fusable = is_fusable or (point.stride() == value.stride() and is_dense(point))
+        kinds.setdefault((count, is_fusable, point.dtype, point.device), []).append(row)
+    batches = []
+    for (count, is_fusable, _, _), rows in kinds.items():
+        points_, values_, *slots_ = ([c[row] for row in rows] for c in (points, values, *slots))
+        at = [positions[row] for row in rows]
+        batches.append(Batch(group, at, count, is_fusable, points_, values_, slots_))
+    return batches
+
+
+def _sweep(
+    z: "Point",
+    batches: list[Batch],
+    vectors: dict[str, Vector | None],
+    step: Scalar,
+    optimism: Scalar,
+) -> tuple[list[Batch], Vector]:
+    """Move what the compiled kernel can. Return the other batches, and the moved parameters."""
+    rest, swept = [], z.params.only(())
+    if z.kernel is None or not are_apart(z.parameters):
+        return batches, swept
+    for batch in batches:
+        group = batch.group
+        size, weight = of_group(step, group.index), of_group(optimism, group.index)
+        columns = dict(zip(group.slots, batch.slots, strict=True), point=batch.points)
+        for role, vector in vectors.items():
+            if vector is not None:
+                columns[role] = [*map(vector.parts[group.index].__getitem__, batch.positions)]
+        numbers = group.base.kernel_numbers(batch) if group.prox.is_euclidean else None
+        is_safe = "previous" not in columns or (size and weight)  # 0·inf must not reach the point
+        if (
+            numbers is not None
+            and is_safe
+            and (table := Table.of(columns | {"field": batch.field}))
+        ):
+            shrink = 1 - size * group.decay(decoupled=True)
+            z.kernel(table, Numbers(group.sign * size, shrink, weight, *numbers))
+            swept.parts[group.index].update(zip(batch.positions, batch.points, strict=True))
+        else:
+            rest.append(batch)
+    return rest, swept
+
+
+def _extrapolate(
+    base: Plain, batch: Batch, step: float, previous: list[Tensor], optimism: float
+) -> None:
+    """The old direction is used up before the new one takes its place, so one vector serves."""
+    shift_, step = batch.group.prox.geometry.shift_, batch.group.sign * step
+    unmoved = (
+        None if base.is_entrywise else replace(batch, points=[*map(torch.clone, batch.points)])
+    )
+    is_tiled = base.transforms and base.is_entrywise
+    for tile, (kept,) in _tiles(batch, previous) if is_tiled else [(batch, [previous])]:
+        if step and optimism:
+            shift_(tile.points, kept, step * optimism)
+        base.direction_(unmoved or tile, kept)
+        if step:
+            shift_(tile.points, kept, -step * (1 + optimism))
+
+
+def _tiles(batch: Batch, *more: list[Tensor]) -> Iterator[tuple[Batch, list[list[Tensor]]]]:
+    """Pieces of the batch, and of further lists, that stay in the cache from pass to pass."""
+    for points, field, *rest in tiles(batch.points, batch.field, *batch.slots, *more):
+        slots, others = rest[: len(batch.slots)], rest[len(batch.slots) :]
+        yield Batch(batch.group, [], batch.count, batch.is_fusable, points, field, slots), others
+
+
+def _project(group: Group, positions: Iterable[int], step: float) -> None:
+    needs_metric = group.prox.needs_metric
+    for position in positions:
+        metric = group.base.metric(group, position) if needs_metric else None
+        group.apply_(group.prox, position, step, metric)

@@ -1,0 +1,189 @@
+"""An optimizer's groups and state: how they are made, read, saved, loaded and copied."""
+
+import inspect
+from collections import defaultdict
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import torch
+from torch.optim import Optimizer
+
+from torch_vi._utils.sampling import modules_of
+from torch_vi.optim._core import averages, loops, migrations, options, refusals, saving
+from torch_vi.optim._core.group import Group
+from torch_vi.optim._core.options import Declared, Modules, Params
+from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.refusals import Feature
+from torch_vi.optim._core.state import ANCHOR, Layout, Progress, find_progress
+from torch_vi.tensors import sweep
+
+
+class StatefulOptimizer(Optimizer):
+    """The half of `Method` that takes no steps. A method declares here what it has and stores."""
+
+    _family: ClassVar[str] = "custom"
+    """Names the method in stored states, so it never changes. A preset has its method's."""
+    _options: ClassVar[Declared] = {}
+    """The default and the check of each option that a group may set for itself."""
+    _settings: ClassVar[Declared] = {}
+    """The same for the options of the optimizer as a whole, on which all groups agree."""
+    _refuses: ClassVar[Mapping[Feature, str]] = {}
+    """The options with which it would be wrong, and why."""
+    _slots: ClassVar[tuple[str, ...]] = ()
+    """The vectors that it stores, which start as zeros."""
+    _points: ClassVar[tuple[str, ...]] = ()
+    """The vectors that start as copies of the weights. `ANCHOR` is one."""
+    _flags: ClassVar[tuple[str, ...]] = ()
+    """The truth values that it stores for each parameter."""
+    _memory: Mapping[str, float] = {}
+    """Its running numbers, with their first values. The constructor's `memory=` adds to them."""
+    _group_class: ClassVar[type[Group]] = Group
+
+    def __init__(
+        self,
+        params: Params,
+        defaults: Mapping[str, Any],
+        *,
+        modules: Modules = (),
+        memory: Mapping[str, float] | None = None,
+    ) -> None:
+        if isinstance(params, torch.nn.Module):
+            raise TypeError(
+                "params must be tensors or groups, not a module: pass its .parameters()"
+            )
+        self._loop = loops.Loop(modules_of(modules))
+        self._memory = {**self._memory, **(memory or {})}
+        given = dict(defaults)
+        if given.get("lr") is None:
+            given["lr"] = 1.0 if given.get("policy") else 1e-3
+        resolved = options.resolve(given, {}, self._declared())
+        options.refuse_unknown(given, resolved, is_group=False)
+        super().__init__(params, resolved)
+        if resolved["compile"]:
+            sweep.warn_if_unavailable([p for group in self.param_groups for p in group["params"]])
+
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        """Add a group, at any time. It joins the output as if it had been at rest."""
+        if not isinstance(param_group, dict) or "params" not in param_group:
+            raise TypeError(f"a group must be a dict with the key 'params', not {param_group!r}")
+        settings = self._read_settings(self.param_groups[:1])
+        resolved = options.resolve(param_group, self.defaults | settings, self._declared())
+        options.refuse_unknown(param_group, resolved, is_group=True)
+        self._read_settings([settings, resolved])
+        # torch's wrapper around this would import its compiler, which takes seconds.
+        inspect.unwrap(Optimizer.add_param_group)(self, entry := {**param_group, **resolved})
+        try:
+            group = self._group_class(len(self.param_groups) - 1, entry)
+            group.check()
+            refusals.check(type(self), self._refuses, group)
+            self._check_group(group)
+        except BaseException:
+            self.param_groups.pop()
+            raise
+
+    def state_dict(self) -> dict[str, Any]:
+        """All state, as data that `torch.load(weights_only=True)` reads, also between phases."""
+        if self._loop.open_outputs:
+            self._loop.say_once(loops.SAVED_IN_OUTPUT, type(self).__name__)
+        present = {parameter for group in self.param_groups for parameter in group["params"]}
+        for gone in self.state.keys() - present:  # a tool has put other parameters in their place
+            if isinstance(gone, torch.Tensor):
+                del self.state[gone]
+
+        def encode(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
+            return saving.encode(packed, self._loop.point, self._family)
+
+        with self.register_state_dict_post_hook(encode, prepend=True):
+            return super().state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """Go on from a saved state, whose options replace these. An error changes nothing.
+
+        With `base="adam"`, the state may also be one of `torch.optim.Adam` or `AdamW`.
+        """
+        loaded: list[Any] = []
+
+        def decode(_: Optimizer, given: dict[str, Any]) -> dict[str, Any]:
+            loaded.extend(saving.decode(given, self.param_groups, self._family, self._settings))
+            # torch would copy the groups' objects, and cast or mangle the state's entries.
+            return {"state": {}, "param_groups": [{"params": g["params"]} for g in loaded[0]]}
+
+        def install(_: Optimizer) -> None:
+            for group, saved in zip(self.param_groups, loaded[0], strict=True):
+                group.update(saved, params=group["params"])
+            self.state.update(loaded[1])
+            self._loop.point, self._loop.has_extrapolated = None, False
+
+        # As hooks, these run after the user's pre-hooks and before the user's post-hooks.
+        with (
+            self.register_load_state_dict_pre_hook(decode),
+            self.register_load_state_dict_post_hook(install, prepend=True),
+        ):
+            super().load_state_dict(state_dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        states = defaultdict(dict, saving.encode_states(self.state, self._loop.point))
+        own = {"state": states, "modules": self._loop.modules, "version": saving.VERSION}
+        return super().__getstate__() | own | {"_memory": self._memory}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """torch's `load_state_dict` calls this too, with the state and the groups alone."""
+        if "_run" in state:
+            state = migrations.from_pickle(state, self._family, self._settings)
+        if "version" in state:
+            state = dict(state)
+            saving.check_version(state.pop("version"))
+            self._loop = loops.Loop(state.pop("modules"))
+        super().__setstate__(state)
+
+    # What a method may write
+
+    def _check_group(self, group: Group) -> None:
+        """Raise `ValueError` if the method cannot serve a new group with these options."""
+
+    def _own_points(self, settings: Mapping[str, Any]) -> tuple[str, ...]:
+        """`_points`, for a method whose settings decide which it needs."""
+        return self._points
+
+    def _new_memory(self) -> dict[str, Any]:
+        """`_memory`, for a method whose groups decide what it starts with."""
+        return dict(self._memory)
+
+    # The machinery
+
+    def _declared(self) -> Declared:
+        return {**options.COMMON, **options.SETTINGS, **self._options, **self._settings}
+
+    def _read_settings(self, groups: list[dict[str, Any]]) -> dict[str, Any]:
+        return options.agreed({**options.SETTINGS, **self._settings}, groups, self.defaults)
+
+    def _progress(self) -> Progress:
+        z = self._loop.point
+        if (found := find_progress(self.state)) is not None:
+            return found
+        # Turns of frozen groups count too, although no parameter has a state to hold the count.
+        return z.progress if z is not None and not z.states else Progress(self._new_memory())
+
+    @torch.no_grad()
+    def _new_point(self) -> Point:
+        settings = self._read_settings(self.param_groups)
+        groups = []
+        for index, entry in enumerate(self.param_groups):
+            # A script may have made the group itself, or changed its base.
+            base = {name: entry[name] for name in entry.keys() & {"base", "base_kwargs"}}
+            usual = options.resolve(base, self.defaults | settings, self._declared())
+            entry.update(usual | entry | settings)
+            groups.append(self._group_class(index, entry))
+            refusals.check(type(self), self._refuses, groups[-1])
+        own, progress = self._own_points(settings), self._progress()
+        layout = Layout(
+            self._slots,
+            tuple(name for name in own if name != ANCHOR),
+            self._flags,
+            (ANCHOR,) if ANCHOR in own else (),
+            averages.points(settings),
+        )
+        z = Point(groups, self.state, settings, layout, progress, self._loop.point)
+        for name, value in self._new_memory().items():
+            z.memory.setdefault(name, value)
+        return z

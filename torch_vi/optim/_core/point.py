@@ -1,0 +1,278 @@
+"""The point z, with its stored vectors: the vocabulary in which methods are written."""
+
+import math
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
+from itertools import repeat
+from operator import attrgetter, is_
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_vi._utils.distributed import drop_gathered_weights
+from torch_vi.constraints.prox import Prox
+from torch_vi.optim._core.edits import Edits
+from torch_vi.optim._core.group import Group
+from torch_vi.optim._core.move import direction, move
+from torch_vi.optim._core.state import ANCHOR, Layout, Progress, State
+from torch_vi.policies import Steps
+from torch_vi.tensors import PerGroup, Scalar, Vector, of_group
+from torch_vi.tensors.memory import ORDINARY, trade_
+from torch_vi.tensors.sharded import local
+from torch_vi.tensors.sweep import Kernel
+
+_STRUCTURE = ("maximize", "constraint", "penalty", "base", "amsgrad", "decoupled_weight_decay")
+"""The group options that are not read anew in each step."""
+
+_shape, _kind = attrgetter("shape"), attrgetter("dtype", "device")
+
+
+class Point:
+    """All parameters of an optimizer as one point z.
+
+    It only refers to what `param_groups` and `state` hold, and a new one takes its place as soon
+    as `is_current` finds that a script has changed either.
+
+    A *field* is a value of F as `.grad` has it: not yet negated for the groups that maximize.
+    Fields add and scale as they are, and the sign is applied where one moves the point. So no
+    gradient is copied or written just to negate it.
+
+    Attributes:
+        params: the parameters' values, to read and to write.
+        parameters: the user's own tensors, which have the `.grad`.
+        settings: the options of the optimizer as a whole.
+        memory: the method's own running numbers.
+        lr: each group's step size, times the policy's.
+        steps: what the policy prescribes for this iteration.
+        kernel: the compiled kernel, if it was asked for and can be had.
+    """
+
+    # On a small game, a step's time goes to Python's calls, and each comprehension is one. So what
+    # every step runs is written as plain loops.
+
+    move = move
+    direction = direction
+
+    def __init__(
+        self,
+        groups: list[Group],
+        states: MutableMapping[Tensor, State],
+        settings: Mapping[str, Any],
+        layout: Layout,
+        progress: Progress,
+        earlier: "Point | None",
+    ) -> None:
+        self.groups, self.settings, self.layout = groups, settings, layout
+        self.progress, self.memory = progress, progress.memory
+        self.parameters = [parameter for group in groups for parameter in group.parameters]
+        self.params = Vector([group.tensors for group in groups])
+        self.lr, self.steps = PerGroup([]), Steps(1.0)
+        self.is_sharded = any(group.shards for group in groups)
+        is_ordinary = ORDINARY.issuperset(map(type, self.parameters))
+        kernel = Kernel.load() if settings["compile"] and is_ordinary else None
+        self.kernel = kernel if isinstance(kernel, Kernel) else None
+        self._all_states = states
+        self._vectors: dict[str, Vector] = {}
+        for name in layout.vectors:
+            self._vectors[name] = Vector([group.vectors.setdefault(name, {}) for group in groups])
+        self._options = (*_STRUCTURE, *settings)
+        self._group_marks = self._mark_groups([group.options for group in groups])
+
+        samples = Edits.samples_before(states, earlier)
+        if earlier is not None:  # what has left the groups may be changed unseen
+            for parameter in set(earlier.parameters).difference(self.parameters):
+                states.get(parameter, {}).pop("progress", None)
+        has_lost_points = False
+        for group in groups:
+            for position in list(group.tensors):
+                if "step" in (state := states.get(group.parameters[position], {})):
+                    had_points = "progress" in state
+                    has_lost_points |= group.attach(position, state, layout, progress) & had_points
+        if has_lost_points:
+            self.restart()
+        self._survey(samples, is_unchecked=True)
+
+    # Staying true to what the user holds
+
+    def is_current(self, groups: Sequence[dict[str, Any]], states: Mapping[Tensor, Any]) -> bool:
+        """Whether a new `Point` would be the same as this one."""
+        for now, before in (
+            (self._mark_groups(groups), self._group_marks),
+            (self._mark_states(states), self._state_marks),
+        ):
+            if now[1] != before[1] or not all(map(is_, now[0], before[0])):
+                return False
+        return self._addresses == [*map(Tensor.data_ptr, self._with_memory)]
+
+    def _mark_groups(self, groups: Sequence[dict[str, Any]]) -> tuple[list[Any], list[Any]]:
+        """Objects that have to stay the same objects, and values that have to stay equal."""
+        objects: list[Any] = []
+        values: list[Any] = []
+        for options in groups:
+            objects += (options, *options["params"], *map(options.get, self._options))
+            values += (len(objects), len(options), not options.get("momentum"))
+        return objects, values
+
+    def _mark_states(self, states: Mapping[Tensor, Any]) -> tuple[list[Any], list[Any]]:
+        objects, trained = [states, *states, *states.values()], self._trained
+        for name in self._entries:
+            objects += map(dict.get, self.states, repeat(name))
+        values = [len(objects), *map(len, self.states), *map(_shape, trained)]
+        values += map(Tensor.stride, self._with_memory)
+        if len(self._with_memory) < len(trained):  # a cast or a new shard has no new address here
+            objects += map(local, trained)
+            values += map(_kind, trained)
+        return objects, values
+
+    def _survey(self, samples: Mapping[int, Tensor], *, is_unchecked: bool) -> None:
+        """Note which parameters have a state, and how they are now."""
+        self.states = [state for group in self.groups for state in group.states.values()]
+        self._trained = [group.parameters[i] for group in self.groups for i in group.states]
+        self._with_memory = [p for p in self._trained if type(p.detach()) is Tensor]
+        self._entries = {"progress", *(name for group in self.groups for name in group.vectors)}
+        self._state_marks = self._mark_states(self._all_states)
+        self._note_addresses()
+        self.edits = Edits(self, samples, is_unchecked=is_unchecked)
+
+    def _note_addresses(self) -> None:
+        self._addresses = [*map(Tensor.data_ptr, self._with_memory)]
+        self._written = set(self._addresses) - {0}
+
+    def gradient(self) -> Vector:
+        """What `.grad` holds now. The tensors are the user's: read them, and keep only copies.
+
+        A parameter gets its state here, when it first has a gradient.
+        """
+        parts, is_known = [], True
+        for group in self.groups:
+            parts.append(part := group.gradients(self._written))
+            is_known = is_known and part.keys() <= group.states.keys()
+        if is_known:
+            return Vector(parts)
+        for group, part in zip(self.groups, parts, strict=True):
+            for position in sorted(part.keys() - group.states.keys()):
+                group.check_parameter(position)
+                state = self._all_states.setdefault(group.parameters[position], {})
+                state.pop("progress", None)
+                group.attach(position, state, self.layout, self.progress)
+        self._survey(self.edits.samples(), is_unchecked=False)
+        return self.gradient()
+
+    def refresh(self) -> None:
+        """Read the step sizes, and follow what a script has written into the weights."""
+        self.lr = PerGroup([])
+        for group in self.groups:
+            self.lr.values.append(group.read_lr() * self.steps.step)
+        if self.edits.left:
+            self.edits.follow(self)
+
+    def publish(self) -> None:
+        """Drop the copies of the parameters that others keep. Call it after a move."""
+        torch.clear_autocast_cache()
+        if self.is_sharded:
+            drop_gathered_weights()
+
+    # What a method reads
+
+    def __getitem__(self, name: str) -> Vector:
+        """The vector that is stored under this name, for the parameters that have a state."""
+        return self._vectors[name]
+
+    @property
+    def anchor(self) -> Vector:
+        """The start of the iteration, for the parameters that may have moved away from it."""
+        index = self.progress.anchored_group
+        return self._vectors[ANCHOR] if index < 0 else self._vectors[ANCHOR].only({index})
+
+    @property
+    def sign(self) -> PerGroup:
+        """−1 for the groups that maximize: the factor that turns a vector into a field."""
+        return PerGroup([group.sign for group in self.groups])
+
+    def option(self, name: str, *, default: Scalar = math.nan) -> PerGroup:
+        """Each group's value of an option, and `default` where that is None."""
+        values = []
+        for group in self.groups:
+            value = group.options[name]
+            values.append(of_group(default, group.index) if value is None else float(value))
+        return PerGroup(values)
+
+    def newcomers(self, field: Vector) -> Vector:
+        """The part of `field` for the parameters that have had none since their slots were made."""
+        parts = []
+        for group in self.groups:
+            part = {}
+            for position, value in field.parts[group.index].items():
+                state = group.states[position]
+                if not state["step"] or state["step"] == state["first_step"]:
+                    part[position] = value
+            parts.append(part)
+        return Vector(parts)
+
+    def where(self, test: Callable[[Tensor, State], Any]) -> Vector:
+        """The parameters that have a state, and pass this test together with it."""
+        return Vector(
+            [
+                {i: g.tensors[i] for i, state in g.states.items() if test(g.parameters[i], state)}
+                for g in self.groups
+            ]
+        )
+
+    def moved(self) -> Vector:
+        """The parameters that have taken a step."""
+        return self.where(lambda _, state: state["step"])
+
+    # How a method moves the point, besides `move`
+
+    def remember(self, *, done: Vector | None = None) -> Vector:
+        """Make the present point the anchor, to which an error returns, and give that anchor."""
+        anchor = self.anchor
+        rest = anchor if done is None else anchor.off(done)
+        # The second trade, in `go_back`, leaves the parameters in their own memory again.
+        if trade_(self.params, rest.copy_(self.params)) is not rest:
+            self._note_addresses()
+        self.progress.phase = 1
+        return anchor
+
+    def go_back(self, *, done: Vector | None = None) -> None:
+        """Return to the start of the iteration. This uses the anchor up."""
+        anchor = self.anchor if done is None else self.anchor.off(done)
+        self.params.copy_(rest := trade_(self.params, anchor))
+        if rest is not anchor:
+            self._note_addresses()
+        self.progress.phase = 0
+
+    @torch.no_grad()
+    def restart(self) -> None:
+        """Let the method go on from the present iterate as from a start, with its moments."""
+        for name in self.layout.points:
+            self[name].copy_(self.params)
+            if self.progress.phase and self.layout.anchor:
+                self[name].copy_(self.anchor)
+        self.progress.age = 0
+
+    def project(self, support: Vector) -> None:
+        """Return the parameters in `support` to their sets, by the shortest way."""
+        for group, part in zip(self.groups, support.parts, strict=True):
+            if group.prox.constraint is not None and group.prox.is_euclidean:
+                for position in part:
+                    group.apply_(Prox(group.prox.constraint, None), position, 0.0)
+
+    def blend(self, other: Vector, share: float) -> None:
+        """Move z this share of the way to `other`, along a straight line in the mirror space."""
+        for group, target in zip(self.groups, other.parts, strict=True):
+            geometry = group.prox.geometry
+            images = geometry.lift({i: group.tensors[i] for i in target})
+            Vector([images]).lerp_(Vector([geometry.lift(target)]), share)
+            geometry.lower_(group.tensors, images)
+
+    def move_from_blend(
+        self, origin: Vector, other: Vector, share: float, field: Vector, step: Scalar
+    ) -> None:
+        """A prox with two centres, which is one from their weighted mean in the mirror space.
+
+        `share` is the weight of `other`. What has no gradient in `field` stays at `origin`.
+        """
+        self.params.copy_(origin)
+        self.blend(other.on(field), share)
+        self.move(field, step)

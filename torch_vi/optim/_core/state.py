@@ -1,0 +1,131 @@
+"""What `opt.state` holds for each parameter, and how it is made to fit the weights."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torch_vi import outputs
+from torch_vi.tensors import at_least_single
+from torch_vi.tensors.memory import is_dense
+from torch_vi.tensors.sharded import is_sharded
+
+State = dict[str, Any]
+
+ANCHOR = "anchor"
+"""The point at which the iteration began. It means something only while the phase is not 0."""
+ANSWER = "answer"
+"""The output's running mean of the iterates."""
+MEAN_FIELD = "mean_field"
+"""A method's running mean of F."""
+
+_MEANS = (ANSWER, MEAN_FIELD)  # in half precision they would stall
+
+
+class Layout(NamedTuple):
+    """The entries of a parameter's state, but for those of its group's base."""
+
+    slots: tuple[str, ...]
+    """The method's vectors that start as zeros."""
+    points: tuple[str, ...]
+    """The method's vectors that start as copies of the weights, and outlive an iteration."""
+    flags: tuple[str, ...]
+    """The method's truth values, which start as False."""
+    anchor: tuple[str, ...]
+    """`ANCHOR`, if the method has one."""
+    averages: tuple[str, ...]
+    """The points that the output and Lookahead keep."""
+
+    @property
+    def vectors(self) -> tuple[str, ...]:
+        return (*self.slots, *self.points, *self.anchor, *self.averages)
+
+
+@dataclass
+class Progress:
+    """How far the run has come. All parameters' states share one, under the key "progress".
+
+    It holds numbers under fixed names and nothing else, because `torch.distributed.checkpoint`
+    loads only the keys that a new optimizer already has.
+    """
+
+    memory: dict[str, Any]
+    """The method's own running numbers."""
+    output_memory: dict[str, float] = field(default_factory=outputs._new_memory)
+    iteration: int = 0
+    """Finished iterations."""
+    age: int = 0
+    """Finished iterations since the method's points were last set to the weights."""
+    phase: int = 0
+    """Calls used so far in this iteration."""
+    anchored_group: int = -1
+    """The one group that this iteration moves away from the anchor, or −1 if all may move."""
+    operator_calls: int = 0
+
+    @classmethod
+    def of(cls, entry: "Progress | Mapping[str, Any]") -> "Progress":
+        """A state's entry, which is still plain data if it has just been loaded."""
+        return entry if isinstance(entry, Progress) else cls.from_data(entry)
+
+    @classmethod
+    def from_data(cls, data: Mapping[str, Any]) -> Self:
+        values = {item.name: data[item.name] for item in fields(cls) if item.name in data}
+        values |= {name: dict(data.get(name, {})) for name in ("memory", "output_memory")}
+        return cls(**values)
+
+    def to_data(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def find_progress(states: Mapping[Any, Any]) -> Progress | None:
+    for key, state in states.items():
+        if isinstance(key, Tensor) and "progress" in state:
+            return Progress.of(state["progress"])
+    return None
+
+
+def fit(state: State, parameter: Tensor, layout: Layout, progress: Progress) -> bool:
+    """Complete a state that has its "step". Return whether the method's own part starts anew."""
+    if "progress" not in state or Progress.of(state["progress"]) != progress:
+        # Its points come from another moment or run, so they say nothing about these weights.
+        for name in (*layout.points, *layout.anchor, *layout.averages):
+            state.pop(name, None)
+    state["progress"] = progress
+    own = (*layout.slots, *layout.points)
+    is_new = not all(keep(state, name, parameter) for name in own)
+    if is_new:
+        state.update({name: zeros(name, parameter) for name in layout.slots})
+        state.update({name: copy(name, parameter) for name in layout.points})
+    if is_new or not state.keys() >= {"first_step", *layout.flags}:
+        state.update(dict.fromkeys(layout.flags, False), first_step=int(state["step"]))
+    for name in (*layout.anchor, *layout.averages):
+        if not keep(state, name, parameter):
+            state[name] = copy(name, parameter)
+    return is_new
+
+
+def keep(state: State, name: str, parameter: Tensor) -> bool:
+    """Whether a stored vector fits. If so, it takes the parameter's dtype, device and strides."""
+    vector = state.get(name)
+    if not isinstance(vector, Tensor) or vector.shape != parameter.shape:
+        return False
+    if (vector.is_meta and not parameter.is_meta) or is_sharded(vector) != is_sharded(parameter):
+        return False
+    has_strides = vector.stride() == parameter.stride() or not is_dense(parameter)
+    if (vector.dtype, vector.device, has_strides) != (_dtype(name, parameter), parameter.device, 1):
+        state[name] = zeros(name, parameter).copy_(vector.detach())
+    return True
+
+
+def zeros(name: str, parameter: Tensor) -> Tensor:
+    return torch.zeros_like(parameter, dtype=_dtype(name, parameter), requires_grad=False)
+
+
+def copy(name: str, parameter: Tensor) -> Tensor:
+    return zeros(name, parameter).copy_(parameter.detach())
+
+
+def _dtype(name: str, parameter: Tensor) -> torch.dtype:
+    return at_least_single(parameter) if name in _MEANS else parameter.dtype
