@@ -25,7 +25,8 @@ WAYS = ("`step(closure)` with `backward()`", "`step(closure)`, gradients given",
 def two_calls(make: Callable[..., Optimizer], calls: int, way: str, device: torch.device) -> Job:
     """Two operator calls on min max xy."""
     x, y = (torch.ones((), device=device, requires_grad=True) for _ in range(2))
-    opt = make([{"params": [x]}, {"params": [y], "maximize": True}], lr=1e-4)
+    options = {"half_steps": True} if calls > 1 else {}
+    opt = make([{"params": [x]}, {"params": [y], "maximize": True}], lr=1e-4, **options)
     gradients = torch.ones_like(x), torch.ones_like(y)
 
     def backward() -> None:

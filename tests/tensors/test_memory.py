@@ -40,6 +40,15 @@ def test_what_shares_a_parameters_memory_sees_every_move(share, fails):
     assert weight.data_ptr() == address
 
 
+@pytest.mark.skipif(not hasattr(torch.UntypedStorage, "_swap_data_ptr_"), reason="an old torch")
+def test_a_large_parameter_of_its_own_does_trade():
+    weight = torch.ones(SIZE, requires_grad=True)
+    weight.grad, address = torch.ones(SIZE), weight.data_ptr()
+    opt = vi.ExtraGradient([weight])
+    opt.extrapolation()
+    assert opt.state[weight]["anchor"].data_ptr() == address
+
+
 def test_a_view_that_is_taken_between_the_half_steps_stays_true():
     weight = torch.ones(SIZE, requires_grad=True)
     opt = vi.ExtraGradient([weight], lr=0.5)

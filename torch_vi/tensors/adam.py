@@ -3,8 +3,8 @@
 `options` are those of torch's Adam, and `early_eps`, which adds eps to √v, not to √v̂.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
@@ -12,48 +12,53 @@ from torch.autograd.graph import increment_version
 
 _FUSED_DEVICES = frozenset({"cpu", "cuda", "mps", "xpu"})
 
+Update: TypeAlias = Callable[[list[Tensor], list[Tensor], list[list[Tensor]]], None]
+"""A function of the targets, their gradients and their moments."""
 
-def adam_(
-    targets: list[Tensor],
-    gradients: list[Tensor],
-    moments: list[list[Tensor]],
-    count: int,
-    options: Mapping[str, Any],
-    lr: float | None,
-    is_fusable: bool,
-) -> None:
-    """Advance the moments by their count-th gradient, and take Adam's step on each target.
+
+def adam(
+    count: int, options: Mapping[str, Any], lr: float | None, device: torch.device, is_fusable: bool
+) -> Update:
+    """What advances the moments by their count-th gradient, and takes Adam's step on each target.
 
     With `lr=None`, the targets are set to m̂/(√v̂ + eps) instead, with the sign of the gradients.
     The fused kernel ignores strides, so it needs dense tensors that are all laid out alike.
     """
-    (means, squares, *peaks), device = moments, targets[0].device
     beta1, beta2 = map(float, options["betas"])
     correction, _, eps = corrections(count, options)
     sign = -1.0 if options["maximize"] else 1.0
     # AdamW scales its target by 1 − lr·weight_decay, which these values make exactly 0.
-    lr, decay = (-sign, -sign) if lr is None else (lr, 0.0)
-    wants_fused = not options["foreach"] if options["fused"] is None else options["fused"]
-    if wants_fused and is_fusable and device.type in _FUSED_DEVICES:
-        counts = [torch.full((), count, dtype=torch.float32, device=device)] * len(targets)
+    step, decay = (-sign, -sign) if lr is None else (lr, 0.0)
+
+    def fused_(targets: list[Tensor], gradients: list[Tensor], moments: list[list[Tensor]]) -> None:
+        means, squares, *peaks = moments
         # The pass before this one ran forwards, so its last tensors are still in the cache.
         torch._fused_adamw_(
             targets[::-1], gradients[::-1], means[::-1], squares[::-1],
-            peaks[0][::-1] if peaks else [], counts, lr=lr, weight_decay=decay,
+            peaks[0][::-1] if peaks else [], [steps] * len(targets), lr=step, weight_decay=decay,
             beta1=beta1, beta2=beta2, eps=eps, amsgrad=bool(peaks), maximize=sign < 0,
         )  # fmt: skip
         if not decay:
             increment_version(targets)  # the fused kernel does not tell autograd that it wrote
-        return
-    torch._foreach_lerp_(means, gradients if sign > 0 else torch._foreach_neg(gradients), 1 - beta1)
-    torch._foreach_mul_(squares, beta2)
-    torch._foreach_addcmul_(squares, gradients, gradients, 1 - beta2)
-    if peaks:
-        torch._foreach_maximum_(peaks[0], squares)
-    if decay:
-        torch._foreach_zero_(targets)
-    scales = [denominator(tensor, count, options) for tensor in moments[-1]]
-    torch._foreach_addcdiv_(targets, means, scales, -lr / correction)
+
+    def each_(targets: list[Tensor], gradients: list[Tensor], moments: list[list[Tensor]]) -> None:
+        means, squares, *peaks = moments
+        signed = gradients if sign > 0 else torch._foreach_neg(gradients)
+        torch._foreach_lerp_(means, signed, 1 - beta1)
+        torch._foreach_mul_(squares, beta2)
+        torch._foreach_addcmul_(squares, gradients, gradients, 1 - beta2)
+        if peaks:
+            torch._foreach_maximum_(peaks[0], squares)
+        if decay:
+            torch._foreach_zero_(targets)
+        scales = [denominator(tensor, count, options) for tensor in moments[-1]]
+        torch._foreach_addcdiv_(targets, means, scales, -step / correction)
+
+    wants_fused = not options["foreach"] if options["fused"] is None else options["fused"]
+    if not (wants_fused and is_fusable and device.type in _FUSED_DEVICES):
+        return each_
+    steps = torch.full((), count, dtype=torch.float32, device=device)
+    return fused_
 
 
 def denominator(squares: Tensor, count: int, options: Mapping[str, Any]) -> Tensor:

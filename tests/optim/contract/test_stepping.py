@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose, assert_array_equal
+from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import torch_vi as vi
 from tests.optim.contract.runs import VARIANTS, answer, assert_same, every_variant, run, start
@@ -160,6 +161,16 @@ def test_hooks_fire_once_per_step(name):
     opt.register_step_post_hook(lambda *_: seen.append(("after", opt.iteration)))
     run(opt, problem, 2)
     assert seen == [("before", 0), ("after", 1), ("before", 1), ("after", 2)]
+
+
+def test_global_hooks_and_the_profiler_see_a_step():
+    (problem, opt), seen = start("extragradient"), []
+    with register_optimizer_step_post_hook(lambda *_: seen.append(opt.iteration)):
+        opt.step(problem)
+    with torch.profiler.profile(acc_events=True) as profile:
+        opt.step(problem)
+    assert seen == [1]
+    assert "Optimizer.step#ExtraGradient.step" in {event.name for event in profile.events()}
 
 
 @every_method

@@ -1,7 +1,7 @@
 """Bases: how a value of F becomes a direction to step along."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_vi._utils import checks
 from torch_vi.constraints.prox import Prox
 from torch_vi.optim._core.state import State, keep, zeros
-from torch_vi.tensors.adam import adam_, corrections, denominator
+from torch_vi.tensors.adam import Update, adam, corrections, denominator
 
 if TYPE_CHECKING:
     from torch_vi.optim._core.group import Group
@@ -37,6 +37,10 @@ class Batch:
     field: list[Tensor]
     slots: list[list[Tensor]]
 
+    @property
+    def device(self) -> torch.device:
+        return self.points[0].device
+
 
 class Plain:
     """The direction is F itself: the method as it was published.
@@ -51,8 +55,8 @@ class Plain:
     """Whether the direction is anything but F."""
     scaled: ClassVar[bool] = False
     """Whether the prox has to be taken in the base's `metric`."""
-    is_entrywise: ClassVar[bool] = True
-    """Whether each entry of the direction needs that entry of F and of the slots alone."""
+    reads_points: ClassVar[bool] = False
+    """Whether the direction depends on the weights too."""
 
     def slots(self, options: Options) -> tuple[str, ...]:
         """The names of the vectors that it keeps for each parameter. They start as zeros."""
@@ -82,6 +86,10 @@ class Plain:
             out[0].copy_(batch.field[0])
         else:
             torch._foreach_copy_(out, batch.field)
+
+    def entrywise(self, batch: Batch) -> Update | None:
+        """`direction_` for any piece of the batch, if it goes entry by entry and gains by that."""
+        return None
 
     def metric(self, group: "Group", position: int) -> Tensor | None:
         return None
@@ -123,12 +131,14 @@ class Adam(Plain):
         return ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")[: 3 if options["amsgrad"] else 2]
 
     def descend_(self, batch: Batch, step: float) -> None:
-        options, is_fusable = batch.group.options, batch.is_fusable
-        adam_(batch.points, batch.field, batch.slots, batch.count, options, step, is_fusable)
+        update_ = adam(batch.count, batch.group.options, step, batch.device, batch.is_fusable)
+        update_(batch.points, batch.field, batch.slots)
 
     def direction_(self, batch: Batch, out: list[Tensor]) -> None:
-        options, is_fusable = batch.group.options, batch.is_fusable
-        adam_(out, batch.field, batch.slots, batch.count, options, None, is_fusable)
+        self.entrywise(batch)(out, batch.field, batch.slots)
+
+    def entrywise(self, batch: Batch) -> Update:
+        return adam(batch.count, batch.group.options, None, batch.device, batch.is_fusable)
 
     def metric(self, group: "Group", position: int) -> Tensor:
         squares = group.vectors[group.slots[-1]][position]
@@ -159,6 +169,12 @@ class Momentum(Plain):
         torch._foreach_zero_(out)
         for vectors, weight in self._advance(batch):
             torch._foreach_add_(out, vectors, alpha=batch.group.sign * weight)
+
+    def entrywise(self, batch: Batch) -> Update:
+        def direction_(out: list[Tensor], field: list[Tensor], slots: list[list[Tensor]]) -> None:
+            self.direction_(replace(batch, field=field, slots=slots), out)
+
+        return direction_
 
     def _advance(self, batch: Batch) -> Sequence[tuple[list[Tensor], float]]:
         """Renew the velocity. The weighted sum of what is returned is torch's update."""

@@ -125,10 +125,11 @@ def _sample(tensor: Tensor) -> Tensor:
     """A view of all entries of a small tensor, and of some along a larger one's diagonal."""
     tensor = tensor.detach()
     if not tensor.numel() or (tensor.numel() <= SAMPLE_SIZE and tensor.is_contiguous()):
-        return tensor.view(-1)
+        return tensor.view(-1).data
     count = min(SAMPLE_SIZE, max(tensor.shape))
     strides = zip(tensor.shape, tensor.stride(), strict=True)
-    return tensor.as_strided([count], [sum((n - 1) // (count - 1) * s for n, s in strides)])
+    stride = sum((n - 1) // max(1, count - 1) * s for n, s in strides)
+    return tensor.as_strided([count], [stride]).data  # which keeps no second view alive as its base
 
 
 def _is_same(first: Tensor, second: Tensor) -> bool:

@@ -78,8 +78,7 @@ def from_name(data: Any, present: Any) -> Any:
 
 
 class Foreign(Plain):
-    transforms = True
-    is_entrywise = False
+    transforms = reads_points = True
 
     def __init__(self, kind: Any) -> None:
         self._kind = kind

@@ -3,10 +3,13 @@
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
+from functools import partial, wraps
 from typing import Any, ClassVar, TypeAlias
 
 import torch
+from torch.autograd import profiler
+from torch.optim import Optimizer
+from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torch_vi import outputs
 from torch_vi._utils import checks
@@ -19,6 +22,7 @@ from torch_vi.tensors import Scalar, Vector, largest
 Phase: TypeAlias = Callable[[Point, Vector], None]
 """What a method does with one value of F, which was taken at the present point."""
 
+_GLOBAL_HOOKS = (_global_optimizer_pre_hooks, _global_optimizer_post_hooks)
 _MOST_RESETS = 2  # loading weights now and then is no reason for a warning
 
 
@@ -225,6 +229,19 @@ class Method(StatefulOptimizer):
         self._loop.point = None
 
     # The machinery
+
+    @staticmethod
+    def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
+        """torch wraps `step` in this. Its profiler's range costs as much as a small step itself."""
+        watched = Optimizer.profile_hook_step(func)
+
+        @wraps(func)
+        def step(self: Optimizer, *arguments: Any, **keywords: Any) -> Any:
+            has_hooks = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
+            is_watched = has_hooks or any(_GLOBAL_HOOKS) or profiler._is_profiler_enabled
+            return (watched if is_watched else func)(self, *arguments, **keywords)
+
+        return step
 
     def _open(self) -> Point:
         """The point, with this iteration's step sizes and with stored points that fit it."""

@@ -5,7 +5,7 @@ compiled kernel does it all. Otherwise the base runs torch's kernels on a whole 
 tile where it takes several passes over tensors that are larger than the CPU's cache.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -72,8 +72,8 @@ def move(
             kept = [*map(previous.parts[group.index].__getitem__, batch.positions)]
             _extrapolate(base, batch, size, kept, of_group(optimism, group.index))
         elif base is MOMENTUM:
-            for tile, _ in _tiles(batch):
-                base.descend_(tile, size)
+            for points, values, *slots in tiles(batch.points, batch.field, *batch.slots):
+                base.descend_(Batch(group, [], batch.count, False, points, values, slots), size)
         else:
             base.descend_(batch, size)
         if not group.prox.is_euclidean:
@@ -170,23 +170,21 @@ def _extrapolate(
 ) -> None:
     """The old direction is used up before the new one takes its place, so one vector serves."""
     shift_, step = batch.group.prox.geometry.shift_, batch.group.sign * step
-    unmoved = (
-        None if base.is_entrywise else replace(batch, points=[*map(torch.clone, batch.points)])
-    )
-    is_tiled = base.transforms and base.is_entrywise
-    for tile, (kept,) in _tiles(batch, previous) if is_tiled else [(batch, [previous])]:
+    if (direction_ := base.entrywise(batch)) is not None:
+        pieces = tiles(batch.points, previous, batch.field, *batch.slots)
+    else:
+        pieces = [(batch.points, previous, batch.field)]
+        if base.reads_points:
+            batch = replace(batch, points=[*map(torch.clone, batch.points)])
+    for points, kept, field, *slots in pieces:
         if step and optimism:
-            shift_(tile.points, kept, step * optimism)
-        base.direction_(unmoved or tile, kept)
+            shift_(points, kept, step * optimism)
+        if direction_:
+            direction_(kept, field, slots)
+        else:
+            base.direction_(batch, kept)
         if step:
-            shift_(tile.points, kept, -step * (1 + optimism))
-
-
-def _tiles(batch: Batch, *more: list[Tensor]) -> Iterator[tuple[Batch, list[list[Tensor]]]]:
-    """Pieces of the batch, and of further lists, that stay in the cache from pass to pass."""
-    for points, field, *rest in tiles(batch.points, batch.field, *batch.slots, *more):
-        slots, others = rest[: len(batch.slots)], rest[len(batch.slots) :]
-        yield Batch(batch.group, [], batch.count, batch.is_fusable, points, field, slots), others
+            shift_(points, kept, -step * (1 + optimism))
 
 
 def _project(group: Group, positions: Iterable[int], step: float) -> None:
