@@ -10,6 +10,7 @@ from suite.tasks import Task
 
 DEVELOPMENT_SEEDS = (0, 1)
 LEAST_SETTINGS = 20
+LEAST_SETTINGS_WHEN_LONG = 10
 FINALISTS = 3
 BETAS = (0.0, 0.5, 0.9)
 
@@ -49,8 +50,10 @@ def _tune(results: Results, task: Task, turns: int) -> Point:
         return results.get(task, point.entrant, seed, turns).score
 
     if turns == task.turns:
-        start = COARSE
+        start, least = COARSE, LEAST_SETTINGS
     else:
+        # Long runs are dear, so their search starts from what the short ones found.
+        least = LEAST_SETTINGS_WHEN_LONG
         short = _tune(results, task, task.turns)
         start = [short._replace(size=short.size - halvings) for halvings in range(3)]
     scores = {point: score(point) for point in start}
@@ -59,7 +62,7 @@ def _tune(results: Results, task: Task, turns: int) -> Point:
     while True:
         ranking = sorted(scores, key=scores.__getitem__)
         surrounded = all(neighbor in scores for neighbor in ranking[0].neighbors())
-        if surrounded and len(scores) >= LEAST_SETTINGS:
+        if surrounded and len(scores) >= least:
             break
         fresh = next(near for point in ranking for near in point.neighbors() if near not in scores)
         scores[fresh] = score(fresh)
