@@ -7,7 +7,8 @@ With only the import changed, a run repeats theirs to rounding. Unlike the libra
 - They write the weights through `.data`. So a critic may move between two backward passes over one
   graph, and autograd does not object.
 - They take sparse gradients, as Cooper's indexed multipliers give them.
-- `extrapolation()` may be called several times before a `step()`.
+- `extrapolation()` may be called several times before a `step()`, and `step()` returns to where the
+  first began, whatever has been written into the weights since.
 - The first optimistic step is twice as long as a plain one.
 
 Gidel, Berard, Vignoud, Vincent and Lacoste-Julien (2019), *A variational inequality perspective on
@@ -31,6 +32,8 @@ __all__ = ["OMD", "ExtraAdam", "ExtraSGD", "OptimisticAdam"]
 
 
 class _UnseenByAutograd(Group):
+    follows_edits = False
+
     def writable(self, parameter: Tensor) -> Tensor:
         tensor: Tensor = local(parameter).data
         return tensor

@@ -114,7 +114,7 @@ class AcceleratedMirrorProx(Method):
         With a start at distance D from a solution, N − 1 iterations give ‖v‖ ≤ 12cD and
         ε ≤ 45cD², for c = L/(N(N − 1)) + M/(N − 1).
         """
-        z = self._open()
+        z = self._view()
         settings, t = z.settings, z.progress.age
         if settings["horizon"] is None or not t:
             raise RuntimeError("a certificate needs horizon=, and at least one iteration")

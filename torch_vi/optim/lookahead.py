@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from torch_vi.optim._core.point import Point
 
 SLOW = "slow"
+OWED = "is_pull_due"
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,8 @@ class Lookahead(Storable, kind="lookahead"):
     Iterates that circle a solution are drawn inward, since a chord lies inside its circle. It
     costs one stored vector and no call. The method goes on from the new point: its anchors and
     centres start anew there. A base's momentum and moments, the last direction of operator
-    extrapolation, and a policy's count of iterations stay.
+    extrapolation, and a policy's count of iterations stay. A parameter that is frozen at that
+    moment is pulled once it trains again.
 
     >>> import torch_vi as vi
     >>> game = vi.games.Bilinear([[1.0]], x0=[1.0])  # descent-ascent alone would diverge
@@ -43,9 +45,17 @@ class Lookahead(Storable, kind="lookahead"):
         self._check(every=checks.count, weight=partial(checks.fraction, interval="(]"))
 
     def _pull_back(self, z: "Point", last: Vector) -> None:
-        slow = z[SLOW]
-        moved = z.where(lambda p, state: state["step"] and (p.requires_grad or p.grad is not None))
-        z.params.copy_(slow.on(moved).lerp_(last, self.weight))
-        z.project(moved)  # the first slow point may be outside the set
-        slow.copy_(z.params)
-        z.restart()
+        if (z.progress.iteration + 1) % self.every == 0:
+            for state in z.states:
+                state[OWED] = state["step"] > 0
+        if not any(state[OWED] for state in z.states):
+            return
+        if due := z.where(lambda p, state: state[OWED] and (p.requires_grad or p.grad is not None)):
+            slow = z[SLOW].on(due)
+            z.params.copy_(slow.lerp_(last, self.weight))
+            z.project(due)  # the first slow point may be outside the set
+            slow.copy_(z.params)
+            z.restart()
+            for group, part in zip(z.groups, due.parts, strict=True):
+                for position in part:
+                    group.states[position][OWED] = False

@@ -281,3 +281,27 @@ def test_a_run_of_adam_goes_on_with_its_moments(source, amsgrad):
     run(adam, theirs, 9)
     run(opt, ours, 9)
     assert_allclose(ours.z, theirs.z, atol=1e-12)
+
+
+def cast(problem, dtype):
+    for p in (problem.x, problem.y):
+        p.grad, p.data = None, p.data.to(dtype)
+
+
+@every_method
+@after_any_call
+@pytest.mark.parametrize("way", ["cast", "cast inside", "swapped", "inference"])
+def test_looking_at_the_output_of_changed_weights_changes_no_state(name, calls, way):
+    (problem, opt), unwatched = begun(name, calls), begun(name, calls)
+    weights = problem.x.data, problem.y.data
+    if way == "swapped":
+        problem.x.data = problem.x.data + 50
+    elif way != "cast inside":
+        cast(problem, torch.float16)
+    with torch.inference_mode(way == "inference"), opt.output():
+        if way == "cast inside":
+            cast(problem, torch.float32)
+            cast(problem, torch.float64)
+    if way != "cast inside":
+        problem.x.data, problem.y.data = weights
+    go_on_alike((problem, opt), unwatched)

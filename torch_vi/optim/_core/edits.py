@@ -10,6 +10,7 @@ slow every step, so we keep a sample of each tensor's entries as the step left t
 - The anchor also outlasts a clip of any size, since it may have been outside the bounds itself.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from itertools import chain
 from operator import attrgetter
@@ -20,6 +21,7 @@ from torch import Tensor
 
 from torch_vi import outputs
 from torch_vi.optim._core.state import ANCHOR, ANSWER, State
+from torch_vi.tensors.memory import is_dense
 
 if TYPE_CHECKING:
     from torch_vi.optim._core.group import Group
@@ -27,6 +29,9 @@ if TYPE_CHECKING:
 
 SAMPLE_SIZE = 128
 _SLACK = 2.0  # a projection can take back a whole step, and the sample measures it roughly
+
+Samples = dict[int, tuple[Tensor, int]]
+"""By the `id` of a parameter's state: its sample, and a hash of the strides that chose it."""
 
 _version = attrgetter("_version")
 
@@ -40,7 +45,7 @@ class Edits:
         has_reset: whether the last edit cost the run some of its history.
     """
 
-    def __init__(self, z: "Point", samples: Mapping[int, Tensor], *, is_unchecked: bool) -> None:
+    def __init__(self, z: "Point", samples: Samples, *, is_unchecked: bool) -> None:
         layout, self.has_reset = z.layout, False
         self._outlives_iteration = bool(layout.points or layout.averages)
         by_device: dict[torch.device, list[tuple[Group, int]]] = {}
@@ -51,6 +56,7 @@ class Edits:
                     by_device.setdefault(tensor.device, []).append((group, position))
         self._rows = [*chain(*by_device.values())]
         self._views = [[_sample(g.tensors[i]) for g, i in rows] for rows in by_device.values()]
+        self._layouts = [hash(group.tensors[i].stride()) for group, i in self._rows]
         # Looking at values makes an accelerator wait. There we look only once autograd's counter
         # shows a write, which a write through `.data` does not.
         is_free = all(device.type == "cpu" for device in by_device) and not z.is_sharded
@@ -70,66 +76,83 @@ class Edits:
             if self._counted:
                 self._versions, self._must_look = [*map(_version, self._counted)], False
 
+    def overlook_writes(self) -> None:
+        """The weights have been written since the last look, but only to be put back."""
+        self._versions = [*map(_version, self._counted)]
+
+    def exist(self) -> bool:
+        """Whether a script has changed the weights since `note`, as far as we can see."""
+        if not (self.left and (self._must_look or self._was_written())):
+            return False
+        return not all(map(_is_same, map(torch.cat, self._views), self.left))
+
     def follow(self, z: "Point") -> None:
         """Let the stored points start anew that do not fit the weights any more."""
-        was_written = bool(self._counted) and self._versions != [*map(_version, self._counted)]
-        if not (self._must_look or was_written):
-            return
-        is_same = all(map(_is_same, map(torch.cat, self._views), self.left))
+        is_edited = self.exist()
         # Each process sees its own shards, but all have to agree on whether the method restarts.
-        restarts = bool(z.layout.points) and (was_written if z.is_sharded else not is_same)
-        if not is_same:
+        restarts = bool(z.layout.points) and (self._was_written() if z.is_sharded else is_edited)
+        if is_edited:
             self._reset_distant_points(z)
         if restarts:
             z.restart()
             self.has_reset = True
-        if restarts or not is_same or self._counted:
+        if restarts or is_edited:
             self.note(z)
+        elif self._counted:
+            self._versions, self._must_look = [*map(_version, self._counted)], False
 
-    def samples(self) -> dict[int, Tensor]:
-        """`left`, by the `id` of each parameter's state."""
+    def samples(self) -> Samples:
         pairs = zip(self.left, self._views, strict=False)
         pieces = chain(*(flat.split([len(view) for view in views]) for flat, views in pairs))
-        return {id(g.states[i]): piece for (g, i), piece in zip(self._rows, pieces, strict=False)}
+        rows = zip(self._rows, pieces, self._layouts, strict=False)
+        return {id(group.states[i]): (piece, layout) for (group, i), piece, layout in rows}
 
     @staticmethod
-    def samples_before(states: Mapping[Any, State], earlier: "Point | None") -> dict[int, Tensor]:
+    def samples_before(states: Mapping[Any, State], earlier: "Point | None") -> Samples:
         """Those of an earlier `Point`, and those that came with loaded states."""
         samples = earlier.edits.samples() if earlier else {}
         for key, state in states.items():
             if isinstance(key, Tensor) and isinstance(data := state.get("progress"), dict):
-                samples[id(state)] = data["sample"][: data["sample_size"]]
+                samples[id(state)] = data["sample"][: data["sample_size"]], data["sample_layout"]
         return samples
 
+    def _was_written(self) -> bool:
+        return bool(self._counted) and self._versions != [*map(_version, self._counted)]
+
     def _reset_distant_points(self, z: "Point") -> None:
+        """A stored point is kept or reset for all edited tensors together, so it is never a mix."""
         rows = zip(self._rows, self.samples().values(), chain(*self._views), strict=True)
-        edited = [(row, was, now) for row, was, now in rows if not _is_same(was, now)]
-        is_clip = _is_clip([was for _, was, _ in edited], [now for _, _, now in edited])
-        names = z.layout.averages + (z.layout.anchor if z.progress.phase and not is_clip else ())
-        lost = []
-        for (group, position), was, now in edited:
-            edit = torch.dist(was.float(), now.float())
-            for name in names:
-                if name == ANCHOR and position not in z.anchor.parts[group.index]:
-                    continue
-                point = group.vectors[name][position]
-                if not edit <= _SLACK * torch.dist(was.float(), _sample(point).float()) < torch.inf:
-                    point.copy_(group.tensors[position].detach())
-                    lost.append(name)
-        self.has_reset = bool(lost) and not is_clip
-        if lost.count(ANSWER) == len(self._rows) and not (is_clip or z.is_sharded):
-            z.progress.output_memory = outputs._new_memory()
+        edited = [(g, i, was, now) for (g, i), (was, _), now in rows if not _is_same(was, now)]
+        before, after = ([row[column] for row in edited] for column in (2, 3))
+        is_clip = _is_clip(_joined(before), _joined(after)) or all(map(_is_clip, before, after))
+        watches_anchor = z.progress.phase and not is_clip and z.groups[0].follows_edits
+        for name in z.layout.averages + (z.layout.anchor if watches_anchor else ()):
+            stored = (z.anchor if name == ANCHOR else z[name]).parts
+            if not (found := [row for row in edited if row[1] in stored[row[0].index]]):
+                continue
+            was, now = (_joined([row[column] for row in found]) for column in (2, 3))
+            point = _joined([_sample(stored[g.index][i], like=g.tensors[i]) for g, i, *_ in found])
+            if torch.dist(was, now) <= _SLACK * torch.dist(was, point) < torch.inf:
+                continue
+            for group, position, *_ in found:
+                stored[group.index][position].copy_(group.tensors[position].detach())
+            self.has_reset = not is_clip
+            if name == ANSWER and len(found) == len(self._rows) and not (is_clip or z.is_sharded):
+                z.progress.output_memory = outputs._new_memory()
 
 
-def _sample(tensor: Tensor) -> Tensor:
-    """A view of all entries of a small tensor, and of some along a larger one's diagonal."""
-    tensor = tensor.detach()
-    if not tensor.numel() or (tensor.numel() <= SAMPLE_SIZE and tensor.is_contiguous()):
-        return tensor.view(-1).data
-    count = min(SAMPLE_SIZE, max(tensor.shape))
-    strides = zip(tensor.shape, tensor.stride(), strict=True)
-    stride = sum((n - 1) // max(1, count - 1) * s for n, s in strides)
-    return tensor.as_strided([count], [stride]).data  # which keeps no second view alive as its base
+def _sample(tensor: Tensor, *, like: Tensor | None = None) -> Tensor:
+    """A view of entries that are spread over all of a tensor's rows, columns and channels."""
+    size = tensor.numel()
+    if is_dense(tensor if like is None else like):
+        stride = max(1, math.ceil(size / SAMPLE_SIZE))
+        while size and math.gcd(stride, size) > 1:
+            stride += 1
+        count = math.ceil(size / stride)
+    else:
+        count, dim = max(zip(tensor.shape, range(tensor.ndim), strict=True))
+        count, stride = min(count, SAMPLE_SIZE, size), tensor.stride(dim)
+    return tensor.detach().as_strided([count], [stride]).data  # `.data` keeps no base alive
 
 
 def _is_same(first: Tensor, second: Tensor) -> bool:
@@ -137,13 +160,18 @@ def _is_same(first: Tensor, second: Tensor) -> bool:
     return torch.equal(first, second) or torch.allclose(first, second.to(first), 0, 0, True)
 
 
-def _or_present(sample: Tensor | None, tensor: Tensor) -> Tensor:
+def _or_present(known: tuple[Tensor, int] | None, tensor: Tensor) -> Tensor:
     present = _sample(tensor)
-    return present if sample is None or sample.shape != present.shape else sample.to(present)
+    if known is None or (known[0].shape, known[1]) != (present.shape, hash(tensor.stride())):
+        return present
+    return known[0].to(present)
 
 
-def _is_clip(before: Sequence[Tensor], after: Sequence[Tensor]) -> bool:
+def _joined(samples: Sequence[Tensor]) -> Tensor:
+    return torch.cat([sample.cpu().double() for sample in samples])
+
+
+def _is_clip(was: Tensor, now: Tensor) -> bool:
     """Whether one pair of bounds explains the edit. Two entries would always find such a pair."""
-    was, now = (torch.cat([t.to("cpu", torch.float32) for t in side]) for side in (before, after))
     low, high = now.aminmax()
     return len(now) > 2 and bool(low < high) and torch.equal(was.clamp(low, high), now)

@@ -31,6 +31,9 @@ class Group:
         is_uniform: whether the tensors with a state are dense, and of one dtype on one device.
     """
 
+    follows_edits = True
+    """Whether weights that are loaded between two half-steps replace the anchor."""
+
     def __init__(self, index: int, options: dict[str, Any]) -> None:
         self.index = index
         self.options = options

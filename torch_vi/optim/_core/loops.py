@@ -56,8 +56,8 @@ class Loop:
     """Whether the step under way was called by `extrapolation()`."""
     has_extrapolated: bool = False
     """Whether the last step was."""
-    open_outputs: int = 0
-    """How many `with opt.output():` blocks are open."""
+    open_outputs: list[Any] = field(default_factory=list)
+    """The `Point` of each `with opt.output():` block that is open."""
     resets: int = 0
     """How often an edit of the weights has made stored points start anew."""
     said: set[str] = field(default_factory=set)

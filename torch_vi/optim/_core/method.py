@@ -13,7 +13,7 @@ from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimize
 
 from torch_vi import outputs
 from torch_vi._utils import checks
-from torch_vi.optim._core import averages, loops
+from torch_vi.optim._core import averages, loops, saving
 from torch_vi.optim._core.closures import Closure, Closures, NoGradient
 from torch_vi.optim._core.optimizer import StatefulOptimizer
 from torch_vi.optim._core.point import Point
@@ -182,7 +182,7 @@ class Method(StatefulOptimizer):
         raise NotImplementedError
 
     def _last(self, z: Point) -> Vector:
-        """The last iterate, between two iterations."""
+        """The last iterate, for a method whose parameters rest at another point between steps."""
         return z.params
 
     def _closing_weight(self, z: Point) -> Scalar | None:
@@ -208,7 +208,7 @@ class Method(StatefulOptimizer):
         progress.phase = 0
         progress.age += 1
         if z.layout.averages:
-            if lookahead and (progress.iteration + 1) % lookahead.every == 0:
+            if lookahead:
                 lookahead._pull_back(z, self._last(z))
             averages.offer_iterate(z, self._last(z))
         progress.iteration += 1
@@ -244,23 +244,34 @@ class Method(StatefulOptimizer):
         return step
 
     def _open(self) -> Point:
-        """The point, with this iteration's step sizes and with stored points that fit it."""
+        """The point for a step, with stored points that fit it."""
         loop = self._loop
         z: Point = loop.point
-        if loop.open_outputs:
-            return z
         if z is None or not z.is_current(self.param_groups, self.state):
-            z = loop.point = self._new_point()
-        if (policy := z.settings["policy"]) is not None:
-            z.steps = policy.steps(z.progress.iteration + 1, self._blocks())
-            checks.non_negative("the policy's step", z.steps.step)
-        z.refresh()
+            z = loop.point = self._new_point(self.state)
+        self._refresh(z)
         if z.edits.has_reset:
             z.edits.has_reset = False
             loop.resets += 1
             if loop.resets > _MOST_RESETS:
                 loop.say_once(loops.EDITS, type(self).__name__)
         return z
+
+    def _view(self) -> Point:
+        """The point to look at. Weights that are cast or swapped just for that change no state."""
+        loop = self._loop
+        z: Point = loop.open_outputs[-1] if loop.open_outputs else loop.point
+        if not loop.open_outputs:
+            if z is None or not z.is_current(self.param_groups, self.state) or z.edits.exist():
+                z = self._new_point(saving.scratch_copy(self.state, z), is_scratch=True)
+            self._refresh(z)
+        return z
+
+    def _refresh(self, z: Point) -> None:
+        if (policy := z.settings["policy"]) is not None:
+            z.steps = policy.steps(z.progress.iteration + 1, self._blocks())
+            checks.non_negative("the policy's step", z.steps.step)
+        z.refresh()
 
     def _check_call(self, z: Point, closure: Any, smooth: Any, full: Any) -> None:
         name, loop = type(self).__name__, self._loop
@@ -320,9 +331,9 @@ class Method(StatefulOptimizer):
     @contextmanager
     def _showing(self, show: Callable[[Point], Any]) -> Iterator[None]:
         """Inside this block, `show` has moved the parameters from the start of the iteration."""
-        z = self._open()
+        z = self._view()
         held = z.where(lambda *_: True).clone()
-        self._loop.open_outputs += 1
+        self._loop.open_outputs.append(z)
         try:
             with torch.no_grad():
                 if z.progress.phase and z.layout.anchor:
@@ -331,12 +342,13 @@ class Method(StatefulOptimizer):
             z.publish()
             yield
         finally:
-            self._loop.open_outputs -= 1
+            self._loop.open_outputs.pop()
             with torch.no_grad():
-                z.params.copy_(held)
+                for group, part in zip(z.groups, held.parts, strict=True):
+                    for position, value in part.items():  # the block may have replaced `.data`
+                        group.writable(group.parameters[position]).copy_(value)
             z.publish()
-            if not self._loop.open_outputs:
-                z.edits.note(z)
+            z.edits.overlook_writes()
 
 
 def _is_rehearsal(z: Point) -> bool:

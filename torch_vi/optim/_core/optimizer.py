@@ -1,8 +1,9 @@
 """An optimizer's groups and state: how they are made, read, saved, loaded and copied."""
 
+import copy
 import inspect
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, MutableMapping
 from typing import Any, ClassVar
 
 import torch
@@ -15,6 +16,7 @@ from torch_vi.optim._core.options import Declared, Modules, Params
 from torch_vi.optim._core.point import Point
 from torch_vi.optim._core.refusals import Feature
 from torch_vi.optim._core.state import ANCHOR, Layout, Progress, find_progress
+from torch_vi.optim.lookahead import OWED
 from torch_vi.tensors import sweep
 
 
@@ -165,7 +167,7 @@ class StatefulOptimizer(Optimizer):
         return z.progress if z is not None and not z.states else Progress(self._new_memory())
 
     @torch.no_grad()
-    def _new_point(self) -> Point:
+    def _new_point(self, states: MutableMapping[Any, Any], *, is_scratch: bool = False) -> Point:
         settings = self._read_settings(self.param_groups)
         groups = []
         for index, entry in enumerate(self.param_groups):
@@ -176,14 +178,17 @@ class StatefulOptimizer(Optimizer):
             groups.append(self._group_class(index, entry))
             refusals.check(type(self), self._refuses, groups[-1])
         own, progress = self._own_points(settings), self._progress()
+        earlier = self._loop.point
+        if is_scratch:
+            progress, earlier = copy.deepcopy(progress), None
         layout = Layout(
             self._slots,
             tuple(name for name in own if name != ANCHOR),
-            self._flags,
+            (*self._flags, OWED) if settings["lookahead"] else self._flags,
             (ANCHOR,) if ANCHOR in own else (),
             averages.points(settings),
         )
-        z = Point(groups, self.state, settings, layout, progress, self._loop.point)
+        z = Point(groups, states, settings, layout, progress, earlier)
         for name, value in self._new_memory().items():
             z.memory.setdefault(name, value)
         return z

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_vi._utils.distributed import drop_gathered_weights
 from torch_vi.constraints.prox import Prox
-from torch_vi.optim._core.edits import Edits
+from torch_vi.optim._core.edits import Edits, Samples
 from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.move import direction, move
 from torch_vi.optim._core.state import ANCHOR, Layout, Progress, State
@@ -124,7 +124,7 @@ class Point:
             values += map(_kind, trained)
         return objects, values
 
-    def _survey(self, samples: Mapping[int, Tensor], *, is_unchecked: bool) -> None:
+    def _survey(self, samples: Samples, *, is_unchecked: bool) -> None:
         """Note which parameters have a state, and how they are now."""
         self.states = [state for group in self.groups for state in group.states.values()]
         self._trained = [group.parameters[i] for group in self.groups for i in group.states]

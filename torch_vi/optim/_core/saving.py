@@ -56,15 +56,27 @@ def encode_states(states: Mapping[Any, Any], z: Point | None) -> dict[Any, Any]:
     encoded = dict(states)
     for key, state in states.items():
         if isinstance(state, dict) and isinstance(progress := state.get("progress"), Progress):
-            encoded[key] = {**state, "progress": _progress_data(progress, samples.get(id(state)))}
+            data = _progress_data(progress, *samples.get(id(state), (None, 0)))
+            encoded[key] = {**state, "progress": data}
     return encoded
 
 
-def _progress_data(progress: Progress, sample: Tensor | None) -> dict[str, Any]:
+def scratch_copy(states: Mapping[Any, Any], z: Point | None) -> dict[Any, Any]:
+    """The parameters' states as if they had just been loaded, in tensors of their own."""
+    encoded = encode_states(states, z).items()
+    return {
+        key: {name: v.clone() if isinstance(v, Tensor) else v for name, v in state.items()}
+        for key, state in encoded
+        if isinstance(key, Tensor)
+    }
+
+
+def _progress_data(progress: Progress, sample: Tensor | None, layout: int) -> dict[str, Any]:
     padded, size = torch.zeros(SAMPLE_SIZE, dtype=torch.float64, device="cpu"), 0
     if sample is not None:
         padded[: (size := len(sample))] = sample.cpu()
-    return {**progress.to_data(), "version": VERSION, "sample": padded, "sample_size": size}
+    own = {"version": VERSION, "sample": padded, "sample_size": size, "sample_layout": layout}
+    return progress.to_data() | own
 
 
 def decode(

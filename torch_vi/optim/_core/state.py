@@ -98,8 +98,10 @@ def fit(state: State, parameter: Tensor, layout: Layout, progress: Progress) -> 
     if is_new:
         state.update({name: zeros(name, parameter) for name in layout.slots})
         state.update({name: copy(name, parameter) for name in layout.points})
-    if is_new or not state.keys() >= {"first_step", *layout.flags}:
+    if is_new or "first_step" not in state:
         state.update(dict.fromkeys(layout.flags, False), first_step=int(state["step"]))
+    for name in layout.flags:
+        state.setdefault(name, False)
     for name in (*layout.anchor, *layout.averages):
         if not keep(state, name, parameter):
             state[name] = copy(name, parameter)
