@@ -14,6 +14,7 @@ from torch_vi.optim.alternating import (
     OneSidedExtraGradient,
 )
 from torch_vi.optim.anchored import AnchoredExtraGradient
+from torch_vi.optim.auto import AutoMinMax
 from torch_vi.optim.block import BlockMirrorProx, BlockOperatorExtrapolation
 from torch_vi.optim.descent_ascent import GradientDescentAscent
 from torch_vi.optim.dual_extrapolation import DualExtrapolation
@@ -42,6 +43,7 @@ __all__ = [
     "AdaptiveExtraGradient",
     "AlternatingDescentAscent",
     "AnchoredExtraGradient",
+    "AutoMinMax",
     "BlockMirrorProx",
     "BlockOperatorExtrapolation",
     "Certificate",
@@ -69,6 +71,7 @@ __all__ = [
 ]
 
 METHODS: dict[str, type[Method]] = {
+    "auto": AutoMinMax,
     "extragradient": ExtraGradient,
     "same-sample-seg": SameSampleSEG,
     "double-step-seg": DoubleStepSEG,

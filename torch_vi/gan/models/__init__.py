@@ -13,10 +13,10 @@ from torch import nn
 from torch.nn.utils.parametrizations import spectral_norm
 
 from torch_vi._utils import checks
-from torch_vi.gan.models.checks import check_networks
 from torch_vi.gan.models.convolutional import dcgan, resnet
 from torch_vi.gan.models.imported import blamed_on, import_function, is_import_path
 from torch_vi.gan.models.perceptron import mlp, steep_mlp
+from torch_vi.gan.models.trial import check_networks
 
 MODELS: Mapping[str, Callable[..., tuple[nn.Module, nn.Module]]] = {
     "mlp": mlp,

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_vi._utils import checks
 from torch_vi.constraints.geometry import Entropy, ShardedEntropy
 from torch_vi.constraints.prox import Prox
-from torch_vi.optim._core.foreign import base_of
+from torch_vi.optim._core.bases import base_of
 from torch_vi.optim._core.state import Layout, Progress, State, fit
 from torch_vi.tensors import Part
 from torch_vi.tensors.memory import is_dense
@@ -40,6 +40,7 @@ class Group:
         self.parameters: list[Tensor] = list(options["params"])
         self.sign = -1.0 if options["maximize"] else 1.0
         self.base = base_of(options)
+        self.base.complete(options)
         self.prox = Prox(options["constraint"], options["penalty"], scaled=self.base.scaled)
         self.base.check(self.prox)
         self.has_prox = bool(self.prox)

@@ -91,6 +91,11 @@ def _memory(old: _Values) -> _Values:
 
 def from_torch(group: _Values, states: dict[Any, Any], ours: _Values) -> None:
     """Rewrite a group of Adam, AdamW or SGD, or of Cooper's forms of those, and its states."""
+    if ours["base"] == "auto":  # Adam's step size would not suit it, and its warm-up has to run
+        group.update(ours, params=group["params"])
+        for key in group["params"]:
+            states.pop(key, None)
+        return
     is_adam = ours["base"] == "adam" and group.keys() >= {"betas", "eps", "amsgrad"}
     is_sgd = ours["base"] is torch.optim.SGD and group.keys() >= {"momentum", "nesterov"}
     if not (is_adam or is_sgd):

@@ -12,7 +12,8 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from torch_vi.optim._core.bases import MOMENTUM, PLAIN, Batch, Plain
+from torch_vi.optim._core.bases import MOMENTUM, PLAIN
+from torch_vi.optim._core.bases.plain import Batch, Plain
 from torch_vi.optim._core.group import Group
 from torch_vi.tensors import Part, Scalar, Vector, of_group
 from torch_vi.tensors.memory import is_dense

@@ -12,8 +12,7 @@ from torch_vi import outputs
 from torch_vi._utils import checks
 from torch_vi._utils.checks import Check
 from torch_vi.constraints import Constraint, Penalty
-from torch_vi.optim._core import foreign
-from torch_vi.optim._core.bases import BASES
+from torch_vi.optim._core.bases import BASES, foreign
 from torch_vi.optim.lookahead import Lookahead
 from torch_vi.outputs import Output
 from torch_vi.policies import Policy
@@ -54,12 +53,14 @@ class KernelOptions(SharedOptions, total=False):
 class Options(KernelOptions, total=False):
     """The keyword arguments that every method takes. See `Method`."""
 
-    base: Literal["sgd", "adam"] | type[Optimizer]
+    base: Literal["sgd", "adam", "soap", "auto"] | type[Optimizer]
     base_kwargs: dict[str, Any]
     weight_decay: float
     betas: tuple[float, float]
     eps: float
     amsgrad: bool
+    max_side: int
+    refresh_every: int
 
 
 def _as_given(name: str, value: Any) -> Any:
@@ -71,7 +72,7 @@ def _base(name: str, value: Any) -> Any:
         return checks.choice(name, value, BASES)
     if not foreign.is_optimizer_class(value) or hasattr(value, "extrapolation"):
         raise TypeError(
-            f"{name} must be 'sgd', 'adam', or a one-step optimizer's class such as "
+            f"{name} must be one of {[*BASES]}, or a one-step optimizer's class such as "
             f"torch.optim.RMSprop, with its arguments in base_kwargs. It is {value!r}"
         )
     return value
@@ -136,9 +137,11 @@ def refuse_unknown(given: _Values, known: _Values, *, is_group: bool) -> None:
                 f"base_kwargs is for a base that is a class. With base={base!r}, give options by "
                 "name"
             )
-        if name in BASES["adam"].options:
+        # A script's groups may have had keys such as "warmup_steps" before any base did.
+        rivals = ["adam"] if is_group else BASES
+        if owners := [key for key in rivals if name in BASES[key].options]:
             raise ValueError(
-                f"{name!r} is no option of the base {base!r}. Add base='adam', or leave it out"
+                f"{name!r} is no option of the base {base!r}. Add base={owners[0]!r}, or leave it out"
             )
         if name.startswith("_") or name == "name":
             continue

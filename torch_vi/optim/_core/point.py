@@ -21,7 +21,8 @@ from torch_vi.tensors.memory import ORDINARY, trade_
 from torch_vi.tensors.sharded import local
 from torch_vi.tensors.sweep import Kernel
 
-_STRUCTURE = ("maximize", "constraint", "penalty", "base", "amsgrad", "decoupled_weight_decay")
+_STRUCTURE = ("maximize", "constraint", "penalty", "decoupled_weight_decay")
+_STRUCTURE += ("base", "amsgrad", "max_side")
 """The group options that are not read anew in each step."""
 
 _shape, _kind = attrgetter("shape"), attrgetter("dtype", "device")

@@ -19,10 +19,11 @@ from torch import Tensor, nn
 
 from torch_vi._utils import checks
 from torch_vi._utils.storable import Storable, from_data, to_data
-from torch_vi.optim._core import foreign, migrations
+from torch_vi.optim._core import migrations
+from torch_vi.optim._core.bases import foreign
 from torch_vi.optim._core.edits import SAMPLE_SIZE
 from torch_vi.optim._core.point import Point
-from torch_vi.optim._core.state import Progress, State
+from torch_vi.optim._core.state import ROTATED, Progress, State
 from torch_vi.tensors.sharded import is_sharded
 
 VERSION = 2
@@ -30,7 +31,16 @@ VERSION = 2
 StateDict = dict[str, Any]
 
 _OBJECTS = ("constraint", "penalty", "output", "policy", "lookahead")
-_SURE_VECTORS = ("exp_avg", "exp_avg_sq", "anchor", "previous", "centre", "answer", "slow")
+_SURE_VECTORS = (
+    "exp_avg",
+    "exp_avg_sq",
+    *ROTATED,
+    "anchor",
+    "previous",
+    "centre",
+    "answer",
+    "slow",
+)
 """Entries that always have their parameter's shape. A script's own may have any."""
 
 

@@ -20,8 +20,10 @@ ANSWER = "answer"
 """The output's running mean of the iterates."""
 MEAN_FIELD = "mean_field"
 """A method's running mean of F."""
+ROTATED = ("rotated_avg", "rotated_avg_sq")
+"""Adam's two moments, in the coordinates of a preconditioner's bases."""
 
-_MEANS = (ANSWER, MEAN_FIELD)  # in half precision they would stall
+_MEANS = (ANSWER, MEAN_FIELD, *ROTATED)  # in half precision they would stall
 
 
 class Layout(NamedTuple):

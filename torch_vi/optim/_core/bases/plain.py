@@ -1,4 +1,4 @@
-"""Bases: how a value of F becomes a direction to step along."""
+"""What a base is, and those that go entry by entry: F itself, Adam and momentum."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -58,6 +58,9 @@ class Plain:
     reads_points: ClassVar[bool] = False
     """Whether the direction depends on the weights too."""
 
+    def complete(self, options: Options) -> None:
+        """Fill in the options whose default depends on others."""
+
     def slots(self, options: Options) -> tuple[str, ...]:
         """The names of the vectors that it keeps for each parameter. They start as zeros."""
         return ()
@@ -94,12 +97,16 @@ class Plain:
     def metric(self, group: "Group", position: int) -> Tensor | None:
         return None
 
+    def report(self, group: "Group") -> dict[str, float]:
+        """What it has adapted, for the monitor."""
+        return {}
+
     def kernel_numbers(self, batch: Batch) -> tuple[float, ...] | None:
         """Its part of the compiled kernel's `Numbers`, or None if that kernel does not know it."""
         return None if self.transforms else ()
 
 
-def _betas(name: str, value: Any) -> tuple[Any, Any]:
+def check_betas(name: str, value: Any) -> tuple[Any, Any]:
     if isinstance(value, str) or not hasattr(value, "__len__") or len(value) != 2:
         raise TypeError(f"{name} must be a pair of numbers, such as (0.5, 0.999), not {value!r}")
     check = checks.or_tensor(partial(checks.fraction, interval="[)"))
@@ -116,7 +123,7 @@ class Adam(Plain):
     """The direction is m̂/(√v̂ + eps), and the moments advance with every value of F."""
 
     options = {
-        "betas": ((0.9, 0.999), _betas),
+        "betas": ((0.9, 0.999), check_betas),
         "eps": (1e-8, checks.non_negative),
         "early_eps": (False, checks.flag),
         "amsgrad": (False, checks.flag),
@@ -195,7 +202,3 @@ def check_projection(prox: Prox, name: str) -> None:
             f"a penalty or the entropy geometry has no exact prox under {name}'s steps. Give "
             "this group base='sgd', or for a penalty base='adam'"
         )
-
-
-PLAIN, MOMENTUM = Plain(), Momentum()
-BASES: Mapping[str, Plain] = {"sgd": PLAIN, "adam": Adam()}

@@ -13,15 +13,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_vi.constraints.prox import Prox
-from torch_vi.optim._core.bases import (
-    BASES,
-    MOMENTUM,
-    PLAIN,
-    Batch,
-    Options,
-    Plain,
-    check_projection,
-)
+from torch_vi.optim._core.bases.plain import Batch, Options, Plain, check_projection
 from torch_vi.optim._core.state import State, keep
 
 PREFIX = "base_"
@@ -29,13 +21,6 @@ PREFIX = "base_"
 
 _OURS = frozenset({"params", "param_names", "lr", "maximize"})
 _COUPLED_DECAY = ("RMSprop", "Adam", "NAdam", "RAdam", "Adamax", "Adagrad", "Adadelta")
-
-
-def base_of(options: Options) -> Plain:
-    base = options["base"]
-    if base is torch.optim.SGD:
-        return MOMENTUM if options["momentum"] else PLAIN
-    return BASES[base] if isinstance(base, str) else Foreign(base)
 
 
 def is_optimizer_class(value: Any) -> bool:
