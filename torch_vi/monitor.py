@@ -19,7 +19,9 @@ __all__ = ["Monitor"]
 class Monitor:
     """Writes `vi/residual`, `vi/operator_calls` and, if the game has one, `vi/gap`.
 
-    On several processes, build it on each: all measure, and rank 0 writes.
+    With `AutoMinMax` or its bases, it also writes what they adapt in each group, such as
+    `vi/step_size/group_0`. On several processes, build it on each: all measure, and rank 0
+    writes.
 
     The step axis counts iterations. Watching a run never changes it, so the monitor does not call
     a user's closure or function:
@@ -127,6 +129,9 @@ class Monitor:
     def _write(self) -> None:
         now = self._opt.iteration
         self._add("vi/operator_calls", self._opt.operator_calls, now)
+        for index, adapted in enumerate(self._opt._adapted()):
+            for name, value in adapted.items():
+                self._add(f"vi/{name}/group_{index}", value, now)
         for iteration, residual in self._observed.items():
             if iteration > self._written:
                 self._add("vi/residual", residual, iteration)

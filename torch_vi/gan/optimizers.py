@@ -24,6 +24,7 @@ from torch_vi.optim import (
     Method,
     OperatorExtrapolation,
     OptimisticAdam,
+    auto,
 )
 from torch_vi.optim._core.bases import BASES
 from torch_vi.policies import Policy
@@ -53,11 +54,12 @@ def takes_turns(settings: Settings) -> bool:
     """Whether each player has calls of its own in an iteration."""
     if settings.method in BASELINES:
         return settings.method == "torch-adam-alternating"
-    return issubclass(METHODS[settings.method], AlternatingDescentAscent)
+    return issubclass(_method(settings), AlternatingDescentAscent)
 
 
 def base_name(settings: Settings) -> str:
-    return "adam" if _is_adam(settings) else str(settings.optimizer.get("base") or "sgd")
+    usual = "auto" if settings.method == "auto" else "sgd"
+    return "adam" if _is_adam(settings) else str(settings.optimizer.get("base") or usual)
 
 
 def build(groups: list[dict[str, Any]], settings: Settings) -> Optimizer:
@@ -66,6 +68,10 @@ def build(groups: list[dict[str, Any]], settings: Settings) -> Optimizer:
         options = _options("optimizer", settings.optimizer)
         if options.get("base") == "adam" and _is_adam(settings):
             del options["base"]
+        if settings.method == "auto":
+            options = auto.with_defaults(options)
+        if options.get("base") == "auto":
+            groups[DISCRIMINATOR]["adversary"] = True
         for group, name in zip(groups, PLAYERS, strict=True):
             own = _options(name, getattr(settings, name))
             if "constraint" in group and (options | own).get("constraint"):
@@ -79,11 +85,15 @@ def build(groups: list[dict[str, Any]], settings: Settings) -> Optimizer:
             if "lookahead" in options:
                 raise ValueError("torch's Adam has no Lookahead. Add optimizer.lookahead=null")
             return BASELINES[settings.method](groups, ema=settings.ema, **options)
-        method: Any = METHODS[settings.method]
-        opt: Method = method(groups, output=outputs.EMA(settings.ema), **options)
+        opt: Method = _method(settings)(groups, output=outputs.EMA(settings.ema), **options)
     except (TypeError, ValueError, AssertionError, RuntimeError) as error:
         raise ValueError(f"in the optimizer's options for {settings.method}: {error}") from None
     return opt
+
+
+def _method(settings: Settings) -> Any:
+    """A script lets its two `AutoMinMax` take turns. Here one optimizer holds both, and does so."""
+    return AlternatingDescentAscent if settings.method == "auto" else METHODS[settings.method]
 
 
 def _is_adam(settings: Settings) -> bool:
@@ -124,7 +134,7 @@ def _options(section: str, values: Mapping[str, Any]) -> dict[str, Any]:
             kinds = built_in(_KINDS[key])
             kind = checks.choice(f"{name}.kind", fields.pop("kind", None), kinds)
             value = _object(name, kinds[kind], fields)
-        elif key == "base" and isinstance(value, str) and value not in ("sgd", "adam"):
+        elif key == "base" and isinstance(value, str) and value not in BASES:
             value = _torch_class(name, value)
         elif key == "betas":
             value = BASES["adam"].options["betas"][1](name, value)
@@ -140,5 +150,5 @@ def _object(name: str, kind: Any, fields: Mapping[str, Any]) -> Any:
 
 def _torch_class(name: str, value: str) -> Any:
     classes = [f"torch.optim.{key}" for key in torch.optim.__all__ if re.match("[A-Z]", key)]
-    checks.choice(name, value, ("sgd", "adam", *classes))
+    checks.choice(name, value, (*BASES, *classes))
     return getattr(torch.optim, value.removeprefix("torch.optim."))

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from torch_vi._utils.tensorboard import open_writer
+from torch_vi.games.gan import PLAYERS
 from torch_vi.gan import files, pictures
 from torch_vi.gan.evaluation import Evaluator
 from torch_vi.gan.health import Diverged
 from torch_vi.gan.stopping import Stopped, deferred_signals
 from torch_vi.gan.training import Training
-from torch_vi.optim import OperatorError
+from torch_vi.optim import Method, OperatorError
 
 if TYPE_CHECKING:
     from torch.utils.tensorboard import SummaryWriter
@@ -95,6 +96,9 @@ class Run:
         self._add("vi/residual_{}", residuals)
         whole = math.hypot(*residuals.values())
         self._add("vi/{}", {"residual": whole, "operator_calls": self._opt.operator_calls})
+        if isinstance(self._opt, Method):
+            for player, adapted in zip(PLAYERS, self._opt._adapted(), strict=True):
+                self._add(f"vi/{{}}/{player}", adapted)
 
     def _add(self, tag: str, values: dict[str, float]) -> None:
         for name, value in values.items():

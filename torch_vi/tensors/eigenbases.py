@@ -1,7 +1,8 @@
 """The linear algebra of a preconditioner that has one orthogonal basis for each side of a tensor.
 
-A tensor is first *folded* to at most three sides. `bases` maps some of those axes to a matrix whose
-columns are the basis.
+A tensor is first *folded* to two or three sides, whose axes count from the end. `bases` maps some
+of those axes to a matrix whose columns are the basis. Tensors and matrices may all have one more
+dimension in front, along which several are stacked.
 """
 
 import math
@@ -21,42 +22,46 @@ def fold(shape: tuple[int, ...], max_side: int) -> tuple[tuple[int, ...], tuple[
 
     A convolution's weight becomes a matrix, or (outputs, inputs, kernel) if that would be too wide.
     """
-    sides = [side for side in shape if side != 1] or [1]
+    sides = [side for side in shape if side != 1]
     if len(sides) > 2:
         columns = math.prod(sides[1:])
         sides[1:] = [columns] if columns <= max_side else [sides[1], columns // sides[1]]
-    axes = (axis for axis, side in enumerate(sides) if 1 < side <= max_side and all(sides))
+    sides = [1] * (2 - len(sides)) + sides
+    axes = (axis for axis in range(-len(sides), 0) if 1 < sides[axis] <= max_side and all(sides))
     return tuple(sides), tuple(axes)
 
 
 def rotate(tensor: Tensor, bases: Mapping[int, Tensor], *, back: bool = False) -> Tensor:
     """A folded tensor's coordinates in the bases, or with `back` the tensor that has these."""
     for axis, basis in bases.items():
-        if axis == tensor.ndim - 1 and axis:
-            tensor = tensor @ (basis.T if back else basis)
-        elif axis == 0 and tensor.ndim == 3:
-            tensor = ((basis if back else basis.T) @ tensor.flatten(1)).view(tensor.shape)
+        if axis == -1 and basis.ndim == tensor.ndim:
+            tensor = tensor @ (basis.mT if back else basis)
+        elif basis.ndim == tensor.ndim:
+            tensor = (basis if back else basis.mT) @ tensor
         else:
-            tensor = (basis if back else basis.T) @ tensor
+            moved = tensor.movedim(axis, -1)
+            rows = moved.flatten(-3, -2) @ (basis.mT if back else basis)
+            tensor = rows.view(moved.shape).movedim(-1, axis)
     return tensor
 
 
 def observe_(covariance: Tensor, tensor: Tensor, axis: int, decay: float) -> None:
     """Count a folded tensor into the running covariance of its slices along this axis."""
-    rows = tensor.movedim(axis, 0).reshape(len(covariance), -1)
-    covariance.addmm_(rows, rows.T, beta=decay, alpha=1 - decay)
+    rows = tensor.movedim(axis, -1).reshape(*covariance.shape[:-2], -1, covariance.shape[-1])
+    add_product_ = covariance.addmm_ if covariance.ndim == 2 else covariance.baddbmm_
+    add_product_(rows.mT, rows, beta=decay, alpha=1 - decay)
 
 
 def eigenvectors(covariance: Tensor, *, otherwise: Tensor) -> Tensor:
     """In the order of rising eigenvalues. Any orthogonal basis is sound, so a failure is no error."""
-    scaled = covariance / covariance.trace().clamp_min(torch.finfo(covariance.dtype).tiny)
-    scaled.nan_to_num_(0.0, 0.0, 0.0).diagonal().add_(_JITTER)
+    trace = covariance.diagonal(0, -2, -1).sum(-1)[..., None, None]
+    scaled = covariance / trace.clamp_min(torch.finfo(covariance.dtype).tiny)
+    scaled.nan_to_num_(0.0, 0.0, 0.0).diagonal(0, -2, -1).add_(_JITTER)
     try:
         found: Tensor = torch.linalg.eigh(scaled.cpu() if scaled.is_mps else scaled)[1]
     except RuntimeError as error:
-        warnings.warn(
-            f"an eigendecomposition failed, so its old basis stays: {error}", stacklevel=1
-        )
+        message = f"an eigendecomposition failed, so the old basis stays: {error}"
+        warnings.warn(message, stacklevel=1)
         return otherwise
     found = found.to(otherwise.device)
-    return torch.where(found.isfinite().all(), found, otherwise)
+    return torch.where(found.sum((-2, -1), keepdim=True).isfinite(), found, otherwise)

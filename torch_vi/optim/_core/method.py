@@ -41,6 +41,7 @@ class Method(StatefulOptimizer):
             shrinks z by the factor 1 − lr·weight_decay instead, as in AdamW.
         base: "sgd" is the method as published. "adam" steps along Adam's direction in place of F,
             and takes `betas`, `eps`, `amsgrad`, `fused` and `foreach` as `torch.optim.Adam` does.
+            "soap" and "auto" step along Adam's direction in an eigenbasis: see `AutoMinMax`.
             An optimizer class, such as `torch.optim.RMSprop`, steps along that optimizer's update.
         base_kwargs: the arguments of such a class, but for `lr` and `maximize`.
 
@@ -212,6 +213,11 @@ class Method(StatefulOptimizer):
                 lookahead._pull_back(z, self._last(z))
             averages.offer_iterate(z, self._last(z))
         progress.iteration += 1
+
+    def _adapted(self) -> list[dict[str, float]]:
+        """For the monitor: what each group's base has made of its gradients so far."""
+        z = self._loop.point
+        return [group.base.report(group) for group in z.groups] if z else []
 
     # What the solver calls, between iterations
 

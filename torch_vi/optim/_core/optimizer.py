@@ -83,6 +83,14 @@ class StatefulOptimizer(Optimizer):
             self.param_groups.pop()
             raise
 
+    def zero_grad(self, set_to_none: bool = True) -> None:
+        """As torch's, whose wrappers take a third of a small step, and seconds at first."""
+        if not set_to_none:
+            return super().zero_grad(set_to_none=False)
+        for group in self.param_groups:
+            for parameter in group["params"]:
+                parameter.grad = None
+
     def state_dict(self) -> dict[str, Any]:
         """All state, as data that `torch.load(weights_only=True)` reads, also between phases."""
         if self._loop.open_outputs:

@@ -50,17 +50,30 @@ class KernelOptions(SharedOptions, total=False):
     differentiable: bool
 
 
-class Options(KernelOptions, total=False):
+class AutoOptions(KernelOptions, total=False):
+    """With those of the bases that have eigenbases."""
+
+    weight_decay: float
+    betas: tuple[float, float]
+    eps: float
+    max_side: int
+    refresh_every: int
+    warmup_steps: int
+    lr_budget: float | None
+    usual_fan_in: int | None
+    adversary_lr_factor: float
+    critic_decay: float
+    multiplier_damping: float
+    multiplier_unit: float | None
+
+
+class Options(AutoOptions, total=False):
     """The keyword arguments that every method takes. See `Method`."""
 
     base: Literal["sgd", "adam", "soap", "auto"] | type[Optimizer]
     base_kwargs: dict[str, Any]
-    weight_decay: float
-    betas: tuple[float, float]
-    eps: float
     amsgrad: bool
-    max_side: int
-    refresh_every: int
+    adversary: bool
 
 
 def _as_given(name: str, value: Any) -> Any:
@@ -141,7 +154,8 @@ def refuse_unknown(given: _Values, known: _Values, *, is_group: bool) -> None:
         rivals = ["adam"] if is_group else BASES
         if owners := [key for key in rivals if name in BASES[key].options]:
             raise ValueError(
-                f"{name!r} is no option of the base {base!r}. Add base={owners[0]!r}, or leave it out"
+                f"{name!r} is no option of the base {base!r}. Add base={owners[0]!r}, or leave "
+                "it out"
             )
         if name.startswith("_") or name == "name":
             continue

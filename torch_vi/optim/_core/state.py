@@ -20,8 +20,8 @@ ANSWER = "answer"
 """The output's running mean of the iterates."""
 MEAN_FIELD = "mean_field"
 """A method's running mean of F."""
-ROTATED = ("rotated_avg", "rotated_avg_sq")
-"""Adam's two moments, in the coordinates of a preconditioner's bases."""
+ROTATED = ("rotated_avg", "rotated_avg_sq", "rotated_change_sq")
+"""Adam's two moments, and the second one of F's change, in a preconditioner's coordinates."""
 
 _MEANS = (ANSWER, MEAN_FIELD, *ROTATED)  # in half precision they would stall
 

@@ -1,69 +1,132 @@
-"""SOAP with the rules for its step sizes that let `AutoMinMax` go without tuning."""
+"""SOAP with the rules that let `AutoMinMax` go without tuning. Its docstring states them."""
 
 import math
-from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
+import torch
 from torch import Tensor
 
 from torch_vi._utils import checks
 from torch_vi.optim._core.bases.plain import Batch, Options, check_betas
-from torch_vi.optim._core.bases.soap import Soap
+from torch_vi.optim._core.bases.soap import Soap, kernel
+from torch_vi.optim._core.bases.stack import Stack
+from torch_vi.optim._core.state import ROTATED, State
 
 if TYPE_CHECKING:
     from torch_vi.optim._core.group import Group
 
-_PEAK = 4.0  # the schedule passes through 1 at about 15 times `decay_steps`
-_NARROW = 64  # a layer with fewer inputs has larger weights, so the adversary's decay spares it
+_SPENT = "lr_spent"
+"""The sum of the squares of `lr` over a parameter's steps so far."""
+
+_MOST_GROWTH = 100.0  # without a limit, the multiplier of an infeasible constraint would overflow
 
 
 class Auto(Soap):
-    """The direction is s(t)·r·w·(SOAP's + d·z), in the words of `AutoMinMax`'s docstring."""
-
     options = {
         **Soap.options,
         "betas": (None, checks.optional(check_betas)),
+        "warmup_steps": (20, partial(checks.count, minimum=0)),
+        "lr_budget": (6e-3, checks.optional(checks.positive)),
+        "usual_fan_in": (64, checks.optional(checks.count)),
         "adversary": (False, checks.flag),
         "adversary_lr_factor": (0.5, checks.positive),
-        "adversary_decay": (0.5, checks.non_negative),
-        "warmup_steps": (20, partial(checks.count, minimum=0)),
-        "decay_steps": (300, checks.optional(checks.count)),
-        "wide_fan_in": (128, checks.optional(checks.count)),
+        "critic_decay": (0.7, checks.non_negative),
+        "multiplier_damping": (0.5, checks.non_negative),
+        "multiplier_unit": (0.25, checks.optional(checks.positive)),
     }
     reads_points = True
 
     def complete(self, options: Options) -> None:
         if options["betas"] is None:
-            options["betas"] = (0.0 if options["adversary"] else 0.5, 0.99)
+            options["betas"] = (0.0 if options["adversary"] else 0.5, 0.97)
+
+    def slots(self, options: Options) -> tuple[str, ...]:
+        return ROTATED if options["adversary"] and not _is_network(options) else ROTATED[:2]
+
+    def fit(self, state: State, parameter: Tensor, options: Options) -> None:
+        super().fit(state, parameter, options)
+        if not state["step"] or _SPENT not in state:
+            state[_SPENT] = 0.0
+
+    def metric(self, group: "Group", position: int) -> Tensor:
+        rate = _rate(group.options, group.states[position], group.parameters[position])
+        return super().metric(group, position).div_(rate)
 
     def report(self, group: "Group") -> dict[str, float]:
-        count = max((state["step"] for state in group.states.values()), default=0)
-        step = group.read_lr() * _schedule(group.options, count)
-        return {"step_size": step, **super().report(group)}
+        """Also the step size before the factors for each tensor, and the multipliers' growth."""
+        found = super().report(group)
+        if states := group.states:
+            oldest = max(states.values(), key=lambda state: state["step"])
+            found["step_size"] = group.read_lr() * _schedule(group.options, oldest)
+            if _grows(group):
+                found["step_growth"] = float(_growth(group, [*states]).max())
+        return found
 
-    def _rate(self, options: Options, parameter: Tensor, count: int) -> float:
-        wide = options["wide_fan_in"] or math.inf
-        return _schedule(options, count) * min(1.0, wide / _fan_in(parameter)) ** 0.5
+    def _directions(self, batch: Batch) -> tuple[list[Tensor], dict[Stack, float]]:
+        directions, rates = super()._directions(batch)
+        group, options = batch.group, batch.group.options
+        square = group.read_lr() ** 2
+        for position in batch.positions:
+            group.states[position][_SPENT] += square
+        is_critic = options["adversary"] and _is_network(options) and not group.has_prox
+        for stack in rates:
+            rates[stack] = _rate(options, group.states[stack.positions[0]], stack.parameter)
+            if is_critic and stack.parameter.ndim > 1:
+                # A layer with few inputs has larger weights, so the decay spares it.
+                decay = options["critic_decay"] * min(1.0, 1 / _narrowness(options, stack.parameter))
+                points = stack.own(batch.points)
+                torch._foreach_add_(stack.own(directions), points, alpha=group.sign * decay)
+        if _grows(group):
+            torch._foreach_mul_(directions, _growth(group, batch.positions).unbind())
+        return directions, rates
 
-    def _directions(self, batch: Batch) -> Iterator[tuple[Tensor, Tensor, float]]:
-        group = batch.group
-        is_free_adversary = group.options["adversary"] and not group.has_prox
-        decay = group.options["adversary_decay"] if is_free_adversary else 0.0
-        for position, row in zip(batch.positions, super()._directions(batch), strict=True):
-            point, direction, _ = row
-            if decay and point.ndim > 1:
-                share = min(1.0, _fan_in(group.parameters[position]) / _NARROW) ** 0.5
-                direction.add_(point, alpha=group.sign * decay * share)
-            yield row
+    def _normalize_(self, batch: Batch, rotated: list[Tensor]) -> None:
+        """For multipliers, add the change of F, normalized as Adam would. It damps circling."""
+        options, seen = batch.group.options, batch.count - 1
+        if len(batch.slots) < len(ROTATED) or not seen:
+            return super()._normalize_(batch, rotated)
+        (means, _, squares), (beta1, beta2) = batch.slots, map(float, options["betas"])
+        changes = torch._foreach_add(rotated, means, alpha=-batch.group.sign / (1 - beta1**seen))
+        super()._normalize_(batch, rotated)
+        # Without momentum, the first moment is the change itself.
+        own = {**options, "betas": (0.0, beta2), "maximize": False}
+        kernel(batch, seen, own, -options["multiplier_damping"])(rotated, changes, [changes, squares])
 
 
-def _schedule(options: Options, count: int) -> float:
-    rise = min(1.0, count / max(1, options["warmup_steps"]))
-    fall = _PEAK / math.sqrt(1 + count / options["decay_steps"]) if options["decay_steps"] else 1.0
+def _is_network(options: Options) -> bool:
+    """Multipliers, weights of samples and perturbations are vectors, or else a single tensor."""
+    parameters = options["params"]
+    return len(parameters) > 1 and any(parameter.ndim > 1 for parameter in parameters)
+
+
+def _schedule(options: Options, state: State) -> float:
+    rise = min(1.0, state["step"] / max(1, options["warmup_steps"]))
+    fall = 1 / math.sqrt(1 + state[_SPENT] / (options["lr_budget"] or math.inf))
     role: float = options["adversary_lr_factor"] if options["adversary"] else 1.0
-    return rise * fall * role
+    return 2 * rise * fall * role  # Lookahead takes back half
 
 
-def _fan_in(parameter: Tensor) -> int:
-    return max(1, math.prod(parameter.shape[1:]))
+def _rate(options: Options, state: State, parameter: Tensor) -> float:
+    return _schedule(options, state) * min(1.0, _narrowness(options, parameter))
+
+
+def _narrowness(options: Options, parameter: Tensor) -> float:
+    """How much larger than at the usual fan-in a layer's weights tend to be."""
+    usual = options["usual_fan_in"]
+    return math.sqrt(usual / max(1, math.prod(parameter.shape[1:]))) if usual else 1.0
+
+
+def _grows(group: "Group") -> bool:
+    """A penalty's prox would have to know the factor, which is different after the move."""
+    has_unit = len(group.slots) == len(ROTATED) and group.options["multiplier_unit"]
+    return bool(has_unit) and group.prox.penalty is None
+
+
+def _growth(group: "Group", positions: list[int]) -> Tensor:
+    """Each tensor's root mean square in units, so that large multipliers are soon reached."""
+    unit = group.options["multiplier_unit"]
+    wholes = [group.whole(position, group.tensors[position]) for position in positions]
+    sizes = torch._foreach_norm(wholes)
+    torch._foreach_div_(sizes, [unit * math.sqrt(max(1, whole.numel())) for whole in wholes])
+    return torch.stack(sizes).clamp_(1.0, _MOST_GROWTH)
