@@ -25,6 +25,7 @@ TORCHRUN = [
 ]
 SEEDED = {"generator": 3}
 CASES = {
+    "auto": {"adversary": True, "refresh_every": 3, "output": "average"},
     "extra-adam": {"lr": 0.01, "constraint": vi.Box(-0.3, 0.3), "output": vi.outputs.EMA(0.5)},
     "optimistic-adam": {"lr": 0.01, "constraint": vi.Ball(0.5), "weight_decay": 0.1},
     "extragradient": {"lr": 0.3, "constraint": vi.Simplex(), "output": vi.outputs.Best()},

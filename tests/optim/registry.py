@@ -41,7 +41,7 @@ def build(name, params, **options):
 
 
 def build_or_skip(name, params, **options):
-    if "base" in options and name in ("extra-sgd", "extra-adam", "optimistic-adam"):
+    if "base" in options and name in ("auto", "extra-sgd", "extra-adam", "optimistic-adam"):
         pytest.skip("a preset has its base")
     try:
         return build(name, params, **options)

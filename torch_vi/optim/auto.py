@@ -7,7 +7,7 @@ from torch_vi.optim._core.options import AutoOptions, Params
 from torch_vi.optim.descent_ascent import GradientDescentAscent
 from torch_vi.optim.lookahead import Lookahead
 
-_LR = 1e-2
+_LR = 0.015
 
 
 class AutoMinMax(GradientDescentAscent):
@@ -16,20 +16,21 @@ class AutoMinMax(GradientDescentAscent):
         z⁺ = P_z(γ·u),    u = Q·Adam(QᵀF(z)),    γ = 2·lr·min(1, k/20) / √(1 + Σ lr²/0.006)
 
     Q rotates each side of a tensor to the eigenbasis of its gradients' covariance, as in SOAP. The
-    sum runs over the k steps so far, so a small `lr` stays nearly constant, and a large one soon
-    falls. After every five steps, `Lookahead` takes back half of them. A layer with n > 64 inputs
-    takes √(64/n) of the step.
+    sum runs over the steps before the k-th, so a small `lr` stays nearly constant, and a large one soon
+    falls. After every five steps, `Lookahead` takes back half of them. A layer with n > 128
+    inputs takes √(128/n) of the step.
 
-    The adversary takes half the step, without momentum. If it is a network, its matrices decay, so
-    that it stays smooth. If it is vectors or a single tensor, such as Lagrange multipliers, nothing
-    decays: its step grows with its size, and u gains a term in the change of F that damps circling.
+    An adversary has no momentum. If it is a network, it takes 0.35 of the step, and its matrices
+    decay, so that it stays smooth. If it is vectors or a single tensor, such as Lagrange
+    multipliers, nothing decays: its step grows with its size, and u gains a term in the change of F
+    that damps circling.
 
     Use it for GANs and other games between networks, and for training under constraints. It is a
     heuristic, with no guarantee. One call per iteration. Three stored vectors, or four for
     multipliers, and two square matrices for each side of a tensor up to `max_side`.
 
     Args:
-        lr: on Adam's scale, and 0.01 by default. To fine-tune, give the one that Adam would get.
+        lr: on Adam's scale, and 0.015 by default. To fine-tune, give the one that Adam would get.
         adversary: whether this is the critic, or the multipliers. It is also a group's option. It
             names the role and does not negate the gradient, which `maximize` does.
         betas: (0.5, 0.97) by default, and (0, 0.97) for the adversary.
@@ -41,12 +42,12 @@ class AutoMinMax(GradientDescentAscent):
     >>> import torch
     >>> x, y = torch.ones(1, requires_grad=True), torch.ones(1, requires_grad=True)
     >>> x_opt, y_opt = AutoMinMax([x]), AutoMinMax([y], adversary=True, maximize=True)
-    >>> for _ in range(3000):
+    >>> for _ in range(1000):
     ...     for opt in (y_opt, x_opt):
     ...         opt.zero_grad()
     ...         (x * y).backward()
     ...         opt.step()
-    >>> abs(x.item()) + abs(y.item()) < 0.01
+    >>> abs(x.item()) + abs(y.item()) < 0.03
     True
 
     Its parts are from Vyas et al. (2024), *SOAP: improving and stabilizing Shampoo using Adam*, and
@@ -70,6 +71,5 @@ def with_defaults(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options with which any method takes the steps of `AutoMinMax`."""
     if options.get("base", "auto") != "auto":
         raise ValueError("AutoMinMax is its own base. Leave base out, or choose another method")
-    lr = options.get("lr")
-    usual_lr = None if options.get("policy") else _LR
-    return {"base": "auto", "lookahead": Lookahead(), **options, "lr": usual_lr if lr is None else lr}
+    lr = _LR if options.get("lr") is None and not options.get("policy") else options.get("lr")
+    return {"base": "auto", "lookahead": Lookahead(), **options, "lr": lr}

@@ -13,6 +13,7 @@ from functools import cache
 import torch
 from torch import Tensor
 
+_FLAT = 128  # beyond this many columns, two small bases do as well as a large one, for less
 _JITTER = 1e-7  # of the trace. It keeps denormal numbers, which are slow, out of the solver
 
 
@@ -25,7 +26,7 @@ def fold(shape: tuple[int, ...], max_side: int) -> tuple[tuple[int, ...], tuple[
     sides = [side for side in shape if side != 1]
     if len(sides) > 2:
         columns = math.prod(sides[1:])
-        sides[1:] = [columns] if columns <= max_side else [sides[1], columns // sides[1]]
+        sides[1:] = [columns] if columns <= _FLAT else [sides[1], columns // sides[1]]
     sides = [1] * (2 - len(sides)) + sides
     axes = (axis for axis in range(-len(sides), 0) if 1 < sides[axis] <= max_side and all(sides))
     return tuple(sides), tuple(axes)
@@ -56,7 +57,9 @@ def eigenvectors(covariance: Tensor, *, otherwise: Tensor) -> Tensor:
     """In the order of rising eigenvalues. Any orthogonal basis is sound, so a failure is no error."""
     trace = covariance.diagonal(0, -2, -1).sum(-1)[..., None, None]
     scaled = covariance / trace.clamp_min(torch.finfo(covariance.dtype).tiny)
-    scaled.nan_to_num_(0.0, 0.0, 0.0).diagonal(0, -2, -1).add_(_JITTER)
+    # It is uneven, or rounding alone would choose among the directions that no gradient has had.
+    jitter = torch.linspace(_JITTER, 2 * _JITTER, scaled.shape[-1], device=scaled.device)
+    scaled.nan_to_num_(0.0, 0.0, 0.0).diagonal(0, -2, -1).add_(jitter)
     try:
         found: Tensor = torch.linalg.eigh(scaled.cpu() if scaled.is_mps else scaled)[1]
     except RuntimeError as error:

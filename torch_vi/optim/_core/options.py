@@ -61,7 +61,7 @@ class AutoOptions(KernelOptions, total=False):
     warmup_steps: int
     lr_budget: float | None
     usual_fan_in: int | None
-    adversary_lr_factor: float
+    critic_lr_factor: float
     critic_decay: float
     multiplier_damping: float
     multiplier_unit: float | None

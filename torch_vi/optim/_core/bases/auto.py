@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
+from torch.nn.parameter import is_lazy
 
 from torch_vi._utils import checks
 from torch_vi.optim._core.bases.plain import Batch, Options, check_betas
@@ -28,12 +29,12 @@ class Auto(Soap):
         "betas": (None, checks.optional(check_betas)),
         "warmup_steps": (20, partial(checks.count, minimum=0)),
         "lr_budget": (6e-3, checks.optional(checks.positive)),
-        "usual_fan_in": (64, checks.optional(checks.count)),
+        "usual_fan_in": (128, checks.optional(checks.count)),
         "adversary": (False, checks.flag),
-        "adversary_lr_factor": (0.5, checks.positive),
+        "critic_lr_factor": (0.35, checks.positive),
         "critic_decay": (0.7, checks.non_negative),
-        "multiplier_damping": (0.5, checks.non_negative),
-        "multiplier_unit": (0.25, checks.optional(checks.positive)),
+        "multiplier_damping": (1.0, checks.non_negative),
+        "multiplier_unit": (1.0, checks.optional(checks.positive)),
     }
     reads_points = True
 
@@ -42,7 +43,7 @@ class Auto(Soap):
             options["betas"] = (0.0 if options["adversary"] else 0.5, 0.97)
 
     def slots(self, options: Options) -> tuple[str, ...]:
-        return ROTATED if options["adversary"] and not _is_network(options) else ROTATED[:2]
+        return ROTATED if options["adversary"] and not _is_critic(options) else ROTATED[:2]
 
     def fit(self, state: State, parameter: Tensor, options: Options) -> None:
         super().fit(state, parameter, options)
@@ -69,14 +70,14 @@ class Auto(Soap):
         square = group.read_lr() ** 2
         for position in batch.positions:
             group.states[position][_SPENT] += square
-        is_critic = options["adversary"] and _is_network(options) and not group.has_prox
+        decays = _is_critic(options) and not group.has_prox
         for stack in rates:
             rates[stack] = _rate(options, group.states[stack.positions[0]], stack.parameter)
-            if is_critic and stack.parameter.ndim > 1:
+            if decays and stack.parameter.ndim > 1:
                 # A layer with few inputs has larger weights, so the decay spares it.
-                decay = options["critic_decay"] * min(1.0, 1 / _narrowness(options, stack.parameter))
-                points = stack.own(batch.points)
-                torch._foreach_add_(stack.own(directions), points, alpha=group.sign * decay)
+                share = min(1.0, _width(options, stack.parameter))
+                decay = group.sign * options["critic_decay"] * share
+                torch._foreach_add_(stack.own(directions), stack.own(batch.points), alpha=decay)
         if _grows(group):
             torch._foreach_mul_(directions, _growth(group, batch.positions).unbind())
         return directions, rates
@@ -91,30 +92,32 @@ class Auto(Soap):
         super()._normalize_(batch, rotated)
         # Without momentum, the first moment is the change itself.
         own = {**options, "betas": (0.0, beta2), "maximize": False}
-        kernel(batch, seen, own, -options["multiplier_damping"])(rotated, changes, [changes, squares])
+        add_ = kernel(batch, seen, own, -options["multiplier_damping"])
+        add_(rotated, changes, [changes, squares])
 
 
-def _is_network(options: Options) -> bool:
-    """Multipliers, weights of samples and perturbations are vectors, or else a single tensor."""
-    parameters = options["params"]
-    return len(parameters) > 1 and any(parameter.ndim > 1 for parameter in parameters)
+def _is_critic(options: Options) -> bool:
+    """Whether it is an adversary and a network. Multipliers are vectors, or a single tensor."""
+    parameters = options["params"] if options["adversary"] else ()
+    return len(parameters) > 1 and any(is_lazy(p) or p.ndim > 1 for p in parameters)
 
 
 def _schedule(options: Options, state: State) -> float:
     rise = min(1.0, state["step"] / max(1, options["warmup_steps"]))
-    fall = 1 / math.sqrt(1 + state[_SPENT] / (options["lr_budget"] or math.inf))
-    role: float = options["adversary_lr_factor"] if options["adversary"] else 1.0
+    earlier = max(0.0, state[_SPENT] - float(options["lr"]) ** 2)  # so a step is linear in its lr
+    fall = 1 / math.sqrt(1 + earlier / (options["lr_budget"] or math.inf))
+    role: float = options["critic_lr_factor"] if _is_critic(options) else 1.0
     return 2 * rise * fall * role  # Lookahead takes back half
 
 
 def _rate(options: Options, state: State, parameter: Tensor) -> float:
-    return _schedule(options, state) * min(1.0, _narrowness(options, parameter))
+    return _schedule(options, state) / max(1.0, _width(options, parameter))
 
 
-def _narrowness(options: Options, parameter: Tensor) -> float:
-    """How much larger than at the usual fan-in a layer's weights tend to be."""
+def _width(options: Options, parameter: Tensor) -> float:
+    """How much smaller than at the usual fan-in a layer's weights tend to be."""
     usual = options["usual_fan_in"]
-    return math.sqrt(usual / max(1, math.prod(parameter.shape[1:]))) if usual else 1.0
+    return math.sqrt(math.prod(parameter.shape[1:]) / usual) if usual else 1.0
 
 
 def _grows(group: "Group") -> bool:

@@ -1,0 +1,266 @@
+"""AutoMinMax against its definition, on games with known solutions, and on awkward models."""
+
+import copy
+import math
+
+import numpy as np
+import pytest
+import torch
+import torchvision
+from torch import nn
+from torch.nn.functional import mse_loss, softplus
+
+import torch_vi as vi
+from tests.optim import reference
+from tests.optim.registry import through_a_file
+
+SHAPES = [(), (5,), (5,), (4, 3), (4, 3), (1, 6), (3, 2, 2), (3, 20, 3, 3), (2, 300), (300,)]
+
+
+def gradients(shapes, steps):
+    """Correlated, so that no eigenvalue is close to another."""
+    rng = np.random.default_rng(0)
+    means = [rng.normal(size=shape) for shape in shapes]
+    return [[mean + rng.normal(size=mean.shape) for mean in means] for _ in range(steps)]
+
+
+def stepped(make, start, all_gradients, sign=1):
+    params = [torch.tensor(point) for point in start]
+    opt = make(params)
+    for values in all_gradients:
+        for parameter, value in zip(params, values, strict=True):
+            parameter.grad = sign * torch.tensor(value)
+        opt.step()
+    return params
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.parametrize(
+    ("role", "shapes"),
+    [("model", SHAPES), ("critic", SHAPES), ("multipliers", [(), (5,), (5,)])],
+)
+def test_it_follows_its_transcription(role, shapes, maximize):
+    (start, *values), options = gradients(shapes, 46), {"max_side": 32, "maximize": maximize}
+    start = [np.array(2 * point) for point in start]  # so that the multipliers' steps grow
+    found = stepped(
+        lambda params: vi.AutoMinMax(params, adversary=role != "model", **options),
+        start,
+        values,
+        sign=-1 if maximize else 1,
+    )
+    for index, point in enumerate(start):
+        expected = reference.auto(point, [value[index] for value in values], role, max_side=32)
+        np.testing.assert_allclose(found[index], expected, rtol=0, atol=1e-7)
+
+
+def test_without_bases_soap_is_adam():
+    (start, *values), options = gradients(SHAPES, 8), {"lr": 0.1, "betas": (0.5, 0.9), "eps": 1e-9}
+    ours = stepped(
+        lambda p: vi.GradientDescentAscent(p, base="soap", max_side=0, **options), start, values
+    )
+    torch.testing.assert_close(
+        ours, stepped(lambda p: torch.optim.Adam(p, **options), start, values)
+    )
+
+
+def play(make, value, size, steps):
+    x, y = (torch.ones(size, requires_grad=True) for _ in "xy")
+    players = [(y, make([y], True), -1), (x, make([x], False), 1)]
+    for _ in range(steps):
+        for point, opt, sign in players:
+            (point.grad,) = torch.autograd.grad(sign * value(x, y), point)
+            opt.step()
+    return torch.cat([x, y]).norm().item()
+
+
+@pytest.mark.parametrize(
+    ("value", "size"),
+    [
+        (lambda x, y: x @ y, 1),
+        (lambda x, y: x @ torch.tensor([[1.0, 2, 0], [0, -1, 1], [3, 0, 1]]) @ y, 3),
+        (lambda x, y: -softplus(x @ y), 1),
+    ],
+    ids=["xy", "bilinear", "dirac"],
+)
+def test_it_converges_with_no_schedule_where_adam_does_not(value, size):
+    assert (
+        play(lambda p, adversary: vi.AutoMinMax(p, adversary=adversary), value, size, 2000) < 0.03
+    )
+    assert play(lambda p, _: torch.optim.Adam(p, 2e-3, (0.5, 0.999)), value, size, 2000) > 0.5
+
+
+@pytest.mark.parametrize("shape", [(2,), (2, 1)])
+def test_it_finds_small_and_large_multipliers_with_no_bias(shape):
+    """min 30·‖x − target‖²/2 subject to x ≤ 0. The multipliers are 30·max(target, 0)."""
+    target = torch.tensor([1.0, -1.0]).view(shape)
+    x, multipliers = torch.zeros(shape), torch.zeros(shape)
+    dual = {"adversary": True, "maximize": True, "constraint": vi.NonNegative()}
+    opt = vi.AutoMinMax([{"params": [x]}, {"params": [multipliers], **dual}])
+    for _ in range(2500):
+        x.grad, multipliers.grad = 30 * (x - target) + multipliers, x.clone()
+        opt.step()
+        assert multipliers.min() >= 0
+    torch.testing.assert_close(multipliers, 30 * target.relu(), rtol=0.03, atol=0)
+    torch.testing.assert_close(x, target.clamp(max=0), rtol=0, atol=0.03)
+
+
+def test_a_multiplier_that_never_stops_rising_stays_finite():
+    multiplier = torch.zeros(1)
+    opt = vi.AutoMinMax([multiplier], 1.0, adversary=True, lr_budget=None)
+    for _ in range(500):
+        multiplier.grad = -torch.ones(1)
+        opt.step()
+    assert 100 < multiplier < 1e5
+
+
+def regression(model, opt, steps, dtype=torch.float32):
+    generator = torch.Generator().manual_seed(steps)
+    for _ in range(steps):
+        inputs = torch.randn(64, 4, generator=generator).to(dtype)
+        opt.zero_grad()
+        (loss := mse_loss(model(inputs), (inputs[:, :2] * inputs[:, 2:]).tanh())).backward()
+        opt.step()
+    return loss.item()
+
+
+def network():
+    torch.manual_seed(0)
+    return nn.Sequential(nn.Linear(4, 32), nn.GELU(), nn.Linear(32, 2))
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
+def test_a_layer_that_starts_at_zero_learns_in_any_precision(dtype):
+    model = network().to(dtype)
+    nn.init.zeros_(model[2].weight)
+    assert regression(model, vi.AutoMinMax(model.parameters()), 300, dtype) < 0.05
+
+
+def test_a_step_under_autocast_is_the_same():
+    models = network(), network()
+    for model, is_cast in zip(models, (False, True), strict=True):
+        opt = vi.AutoMinMax(model.parameters())
+        for _ in range(5):
+            opt.zero_grad()
+            model(torch.ones(4)).square().sum().backward()
+            with torch.autocast("cpu", enabled=is_cast):
+                opt.step()
+    torch.testing.assert_close(*(model.state_dict() for model in models), rtol=0, atol=0)
+
+
+def test_fine_tuning_with_adams_step_size_moves_about_as_far_as_adam():
+    trained = network()
+    before = regression(trained, vi.AutoMinMax(trained.parameters()), 300)
+    distances = []
+    for make in (torch.optim.Adam, vi.AutoMinMax):
+        model = copy.deepcopy(trained)
+        assert regression(model, make(model.parameters(), lr=1e-4), 100) < 2 * before
+        distances.append(math.dist(*(m[0].weight.flatten().tolist() for m in (model, trained))))
+    assert 1 / 3 < distances[1] / distances[0] < 3
+
+
+def test_a_scheduler_scales_the_next_step_exactly():
+    moves = []
+    for gamma in (1.0, 0.1):
+        point = torch.zeros(3, 2, dtype=torch.float64)
+        opt = vi.AutoMinMax([point])
+        scheduler = torch.optim.lr_scheduler.StepLR(opt, 31, gamma)
+        for (value,) in gradients([(3, 2)], 32):
+            before, point.grad = point.clone(), torch.tensor(value)
+            opt.step()
+            scheduler.step()
+        moves.append((point - before) / gamma)
+    torch.testing.assert_close(*moves)
+
+
+@pytest.mark.parametrize("scale", [0.0, 1e-30, 1e-8, 1e15])
+@pytest.mark.parametrize("adversary", [False, True])
+def test_any_shape_layout_and_scale_takes_finite_steps(scale, adversary):
+    shapes = [*SHAPES, (0,), (0, 3), (1, 1, 1), (2, 3, 2, 2, 2), (600, 2)]
+    params = [torch.zeros(shape) for shape in shapes]
+    params += [torch.zeros(3, 4).T, torch.zeros(4, 3, 2, 2).to(memory_format=torch.channels_last)]
+    opt = vi.AutoMinMax(params, adversary=adversary)
+    for _ in range(6):
+        for parameter in params:
+            parameter.grad = scale * torch.ones(parameter.shape)
+        opt.step()
+    for parameter in params:
+        assert parameter.isfinite().all()
+        assert scale < 1e-8 or not parameter.numel() or -0.1 < parameter.mean() < 0
+
+
+@pytest.mark.parametrize("failure", ["error", "nan"])
+def test_a_failed_eigendecomposition_keeps_the_old_basis(failure, monkeypatch):
+    def eigh(matrix):
+        if failure == "error":
+            raise torch.linalg.LinAlgError("did not converge")
+        return None, torch.full_like(matrix, math.nan)
+
+    ours, diagonal = network().double(), network().double()
+    regression(diagonal, vi.AutoMinMax(diagonal.parameters(), max_side=0), 9, torch.float64)
+    monkeypatch.setattr(torch.linalg, "eigh", eigh)
+    with pytest.warns(match="old basis stays") if failure == "error" else torch.enable_grad():
+        regression(ours, vi.AutoMinMax(ours.parameters()), 9, torch.float64)
+    torch.testing.assert_close(ours.state_dict(), diagonal.state_dict())
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_a_resume_between_two_refreshes_is_exact(dtype):
+    models = network().to(dtype), network().to(dtype)
+    for model, is_resumed in zip(models, (False, True), strict=True):
+        opt = vi.AutoMinMax(model.parameters(), adversary=True)
+        regression(model, opt, 23, dtype)
+        if is_resumed:
+            saved, opt = through_a_file(opt.state_dict()), vi.AutoMinMax(model.parameters())
+            opt.load_state_dict(saved)
+        regression(model, opt, 24, dtype)
+    torch.testing.assert_close(*(model.state_dict() for model in models), rtol=0, atol=0)
+
+
+def test_adams_state_loads_as_a_fresh_start():
+    model = network()
+    regression(model, adam := torch.optim.Adam(model.parameters()), 3)
+    opt = vi.AutoMinMax(model.parameters())
+    opt.load_state_dict(adam.state_dict())
+    twin = copy.deepcopy(model)
+    assert regression(model, opt, 9) == regression(twin, vi.AutoMinMax(twin.parameters()), 9)
+
+
+def test_the_state_of_resnet_18_is_at_most_five_vectors():
+    with torch.device("meta"):
+        params = list(torchvision.models.resnet18().parameters())
+    opt = vi.AutoMinMax(params, adversary=True)
+    for parameter in params:
+        parameter.grad = torch.empty_like(parameter)
+    opt.step()
+    tensors = [v for state in opt.state.values() for v in state.values() if torch.is_tensor(v)]
+    assert 3 < sum(t.numel() for t in tensors) / sum(p.numel() for p in params) <= 5
+
+
+def test_the_monitor_shows_what_it_adapts(tmp_path):
+    model, multiplier = network(), torch.full((2,), 4.0)
+    groups = [{"params": model.parameters()}, {"params": [multiplier], "adversary": True}]
+    opt = vi.AutoMinMax(groups, lr=1e-5)
+    with vi.Monitor(opt, tmp_path, every=10) as monitor:
+        for _ in range(10):
+            multiplier.grad = torch.ones(2)
+            model(torch.ones(4)).sum().backward()
+            opt.step()
+    found = {tag.removeprefix("vi/"): value for tag, value in monitor.latest.items()}
+    assert found["step_size/group_0"] == pytest.approx(1e-5, rel=1e-3)  # half-way through warm-up
+    assert found["step_size/group_1"] == pytest.approx(1e-5, rel=1e-3)
+    assert found["step_growth/group_1"] == pytest.approx(4, rel=1e-3)
+    assert found["top_eigenvalue_share/group_0"] == pytest.approx(1, rel=1e-3)  # one sample
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"adversary": "yes"}, "adversary"),
+        ({"max_side": -1}, "max_side"),
+        ({"amsgrad": True}, "amsgrad"),
+        ({"base": "adam"}, "its own base"),
+    ],
+)
+def test_a_bad_option_is_named(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        vi.AutoMinMax([torch.ones(2)], **options)
