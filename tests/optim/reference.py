@@ -51,7 +51,7 @@ def auto(z, gradients, role, max_side):
         g, damping = Q.T @ gradient.ravel(), 0.0
         if role == "multipliers" and k > 1:
             w = b2 * w + (1 - b2) * (g - m) ** 2
-            damping = (g - m) / (np.sqrt(w / (1 - b2 ** (k - 1))) + 1e-12)
+            damping = np.clip((g - m) / (np.sqrt(w / (1 - b2 ** (k - 1))) + 1e-12), -1, 1)
         m, v = b1 * m + (1 - b1) * g, b2 * v + (1 - b2) * g * g
         u = Q @ (m / (1 - b1**k) / (np.sqrt(v / (1 - b2**k)) + 1e-12) + damping)
         if role == "critic" and len(shape) > 1:

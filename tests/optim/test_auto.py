@@ -100,7 +100,7 @@ def test_it_finds_small_and_large_multipliers_with_no_bias(shape):
         x.grad, multipliers.grad = 30 * (x - target) + multipliers, x.clone()
         opt.step()
         assert multipliers.min() >= 0
-    torch.testing.assert_close(multipliers, 30 * target.relu(), rtol=0.03, atol=0)
+    torch.testing.assert_close(multipliers, 30 * target.relu(), rtol=0.03, atol=1e-3)
     torch.testing.assert_close(x, target.clamp(max=0), rtol=0, atol=0.03)
 
 

@@ -51,7 +51,7 @@ def adam(
             torch._foreach_maximum_(peaks[0], squares)
         if decay:
             torch._foreach_zero_(targets)
-        scales = [denominator(tensor, count, options) for tensor in moments[-1]]
+        scales = denominators(moments[-1], count, options)
         torch._foreach_addcdiv_(targets, means, scales, -step / correction)
 
     wants_fused = not options["foreach"] if options["fused"] is None else options["fused"]
@@ -61,10 +61,13 @@ def adam(
     return fused_
 
 
-def denominator(squares: Tensor, count: int, options: Mapping[str, Any]) -> Tensor:
+def denominators(squares: list[Tensor], count: int, options: Mapping[str, Any]) -> list[Tensor]:
     """√v̂ + eps, by which Adam divides: the diagonal metric in which it takes a plain step."""
     correction, eps = corrections(count, options)[1:]
-    return squares.sqrt().div_(correction).add_(eps)
+    roots = [*torch._foreach_sqrt(squares)]
+    torch._foreach_div_(roots, correction)
+    torch._foreach_add_(roots, eps)
+    return roots
 
 
 def corrections(count: int, options: Mapping[str, Any]) -> tuple[float, float, float]:

@@ -10,9 +10,10 @@ from torch.nn.parameter import is_lazy
 
 from torch_vi._utils import checks
 from torch_vi.optim._core.bases.plain import Batch, Options, check_betas
-from torch_vi.optim._core.bases.soap import Soap, kernel
+from torch_vi.optim._core.bases.soap import Soap
 from torch_vi.optim._core.bases.stack import Stack
 from torch_vi.optim._core.state import ROTATED, State
+from torch_vi.tensors.adam import denominators
 
 if TYPE_CHECKING:
     from torch_vi.optim._core.group import Group
@@ -90,10 +91,13 @@ class Auto(Soap):
         (means, _, squares), (beta1, beta2) = batch.slots, map(float, options["betas"])
         changes = torch._foreach_add(rotated, means, alpha=-batch.group.sign / (1 - beta1**seen))
         super()._normalize_(batch, rotated)
-        # Without momentum, the first moment is the change itself.
-        own = {**options, "betas": (0.0, beta2), "maximize": False}
-        add_ = kernel(batch, seen, own, -options["multiplier_damping"])
-        add_(rotated, changes, [changes, squares])
+        torch._foreach_mul_(squares, beta2)
+        torch._foreach_addcmul_(squares, changes, changes, 1 - beta2)
+        torch._foreach_div_(changes, denominators(squares, seen, options))
+        # Within ±1 it cannot outweigh a steady F, so a multiplier rests on its bound.
+        torch._foreach_clamp_min_(changes, -1.0)
+        torch._foreach_clamp_max_(changes, 1.0)
+        torch._foreach_add_(rotated, changes, alpha=options["multiplier_damping"])
 
 
 def _is_critic(options: Options) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch_vi._utils import checks
 from torch_vi.constraints.prox import Prox
 from torch_vi.optim._core.state import State, keep, zeros
-from torch_vi.tensors.adam import Update, adam, corrections, denominator
+from torch_vi.tensors.adam import Update, adam, corrections, denominators
 
 if TYPE_CHECKING:
     from torch_vi.optim._core.group import Group
@@ -149,7 +149,7 @@ class Adam(Plain):
 
     def metric(self, group: "Group", position: int) -> Tensor:
         squares = group.vectors[group.slots[-1]][position]
-        return denominator(squares, group.states[position]["step"], group.options)
+        return denominators([squares], group.states[position]["step"], group.options)[0]
 
     def kernel_numbers(self, batch: Batch) -> tuple[float, ...]:
         options, sign = batch.group.options, batch.group.sign

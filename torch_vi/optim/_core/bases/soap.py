@@ -17,7 +17,7 @@ from torch_vi.optim._core.bases.plain import Adam, Batch, Options, Plain, check_
 from torch_vi.optim._core.bases.stack import BASIS, COVARIANCE, Stack, fold, stacks
 from torch_vi.optim._core.state import ROTATED, State, zeros
 from torch_vi.tensors import at_least_single
-from torch_vi.tensors.adam import Update, adam, denominator
+from torch_vi.tensors.adam import adam, denominators
 
 if TYPE_CHECKING:
     from torch_vi.optim._core.group import Group
@@ -75,7 +75,7 @@ class Soap(Plain):
 
     def metric(self, group: "Group", position: int) -> Tensor:
         squares, count = group.vectors[ROTATED[1]][position], group.states[position]["step"]
-        return denominator(squares, count, group.options)
+        return denominators([squares], count, group.options)[0]
 
     def report(self, group: "Group") -> dict[str, float]:
         """The share of the gradients' variance that lies along a side's first eigenvector."""
@@ -109,10 +109,6 @@ class Soap(Plain):
 
     def _normalize_(self, batch: Batch, rotated: list[Tensor]) -> None:
         """Turn F into Adam's direction, both in the coordinates of the bases."""
-        kernel(batch, batch.count, batch.group.options, None)(rotated, rotated, batch.slots[:2])
-
-
-def kernel(batch: Batch, count: int, options: Options, lr: float | None) -> Update:
-    """Adam's, for rotated tensors. Those are contiguous, which the moments need not be."""
-    is_fusable = all(map(Tensor.is_contiguous, batch.slots[0]))
-    return adam(count, options, lr, batch.device, is_fusable)
+        is_fusable = all(map(Tensor.is_contiguous, batch.slots[0]))  # as the rotated tensors are
+        update_ = adam(batch.count, batch.group.options, None, batch.device, is_fusable)
+        update_(rotated, rotated, batch.slots[:2])
