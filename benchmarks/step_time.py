@@ -10,11 +10,12 @@ import argparse
 import platform
 
 import torch
-from speed import blocks, methods, monitoring, overhead, peers, projections, training
+from speed import auto, blocks, methods, monitoring, overhead, peers, projections, training
 from speed.timing import Settings
 
 SECTIONS = {
     "peers": peers.report,
+    "auto": auto.report,
     "overhead": overhead.report,
     "methods": methods.report,
     "projections": projections.report,

@@ -17,7 +17,7 @@ ITERATIONS = 10  # in a round: one period of Lookahead
 SHAPE = (1, 28, 28)
 ALTERNATING, SIMULTANEOUS = "plain alternating loop", "plain simultaneous loop"
 RUNS = {  # the changes to the config, the calls in an iteration, and the plain loop to compare with
-    "`fashion-mnist` as shipped": ([], 2, ALTERNATING),
+    "`fashion-mnist-tuned`": ([], 2, ALTERNATING),
     "with `method=operator-extrapolation`": (["method=operator-extrapolation"], 1, SIMULTANEOUS),
     "with `method=same-sample-seg`": (["method=same-sample-seg"], 2, SIMULTANEOUS),
 }
@@ -57,7 +57,7 @@ def plain_loops(chosen: settings.Settings, device: torch.device) -> dict[str, Jo
 
 def report(how: Settings) -> None:
     def read(changes: list[str]) -> settings.Settings:
-        return settings.Settings.from_dict(config.read("fashion-mnist", changes))
+        return settings.Settings.from_dict(config.read("fashion-mnist-tuned", changes))
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "noise.npy")

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.cli.commands import checkpoint, train
+from tests.cli.commands import assert_same_state, checkpoint, train
 from torch_vi.cli import main
 from torch_vi.gan.files import CHECKPOINT_VERSION
 
@@ -36,3 +36,25 @@ def test_a_run_of_format_1_is_resumed_by_the_name_that_began_it(tmp_path):
     as_then = ["width=4", "latent_dim=2", "--resume"]
     assert train(tmp_path, *as_then, "calls=20") == train(tmp_path, *as_then) == 0
     assert_ends_as_stored(tmp_path, STORED / "run-1")
+
+
+@pytest.mark.parametrize("changes", [[], ["optimizer.lr=1e-3"], ["method=extragradient"]])
+def test_a_run_from_before_auto_is_resumed_by_the_name_that_began_it(changes, tmp_path):
+    assert train(tmp_path / "whole", *changes, name="digits-tuned") == 0
+    assert train(tmp_path / "cut", *changes, "calls=20", name="digits-tuned") == 0
+    assert train(tmp_path / "cut", *changes, "--resume") == 0
+    assert_same_state(tmp_path / "whole", tmp_path / "cut")
+
+
+def test_a_command_that_tunes_the_method_keeps_its_meaning(tmp_path, capsys):
+    assert train(tmp_path / "then", "optimizer.optimism=0.5", name="digits-tuned") == 0
+    assert train(tmp_path / "now", "optimizer.optimism=0.5") == 0
+    assert "starts from the config digits-tuned" in capsys.readouterr().err
+    assert_same_state(tmp_path / "then", tmp_path / "now")
+
+    assert train(tmp_path / "auto", "method=auto", "optimizer.lr=1e-3") == 0
+    groups = checkpoint(tmp_path / "auto")["optimizer"]["param_groups"]
+    assert [(g["base"], g["lr"], g["adversary"]) for g in groups] == [
+        ("auto", 1e-3, False),
+        ("auto", 1e-3, True),
+    ]

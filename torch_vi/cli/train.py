@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import re
 import shlex
 import sys
 import time
@@ -14,6 +15,8 @@ from torch_vi.gan.quality import Judge, distance_name
 from torch_vi.gan.settings import Settings
 from torch_vi.gan.stopping import Stopped
 from torch_vi.gan.team import assembled
+
+_OF_THE_METHOD = ("method", "optimizer", "generator", "discriminator")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -64,13 +67,26 @@ def run(arguments: argparse.Namespace) -> None:
 
 
 def _config_name(arguments: argparse.Namespace) -> str:
-    """Checkpoints of format 1 are from a time when `digits` named what is now `digits-seg`."""
+    """NAME-tuned is what NAME was before it took `AutoMinMax`, and older commands still mean it."""
     name: str = arguments.config
-    if name == "digits" and arguments.resume and arguments.out and not Path(name).is_file():
-        is_stored = (arguments.out / files.CHECKPOINT).exists()
-        if is_stored and files.load_checkpoint(arguments.out)["first_version"] == 1:
+    tuned = f"{name}-tuned"
+    if tuned not in config.shipped() or Path(name).is_file():
+        return name
+    if arguments.resume and arguments.out and (arguments.out / files.CHECKPOINT).exists():
+        checkpoint = files.load_checkpoint(arguments.out)
+        if name == "digits" and checkpoint["first_version"] == 1:
             return "digits-seg"
-    return name
+        return name if checkpoint["settings"]["method"] == "auto" else tuned
+    changes = [change.replace(" ", "") for change in arguments.changes]
+    keys = {re.split("[.=]", change)[0] for change in changes}
+    if "method=auto" in changes or keys.isdisjoint(_OF_THE_METHOD):
+        return name
+    print(
+        f"The command changes the method or its options, so it starts from the config {tuned}. "
+        "To give them to AutoMinMax, add method=auto.",
+        file=sys.stderr,
+    )
+    return tuned
 
 
 def _folder(arguments: argparse.Namespace) -> Path:

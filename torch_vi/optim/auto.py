@@ -16,8 +16,8 @@ class AutoMinMax(GradientDescentAscent):
         z⁺ = P_z(γ·u),    u = Q·Adam(QᵀF(z)),    γ = 2·lr·min(1, k/20) / √(1 + Σ lr²/0.006)
 
     Q rotates each side of a tensor to the eigenbasis of its gradients' covariance, as in SOAP. The
-    sum runs over the steps before the k-th, so a small `lr` stays nearly constant, and a large one soon
-    falls. After every five steps, `Lookahead` takes back half of them. A layer with n > 128
+    sum runs over the steps before the k-th, so a small `lr` stays nearly constant, and a large one
+    soon falls. After every five steps, `Lookahead` takes back half of them. A layer with n > 128
     inputs takes √(128/n) of the step.
 
     An adversary has no momentum. If it is a network, it takes 0.35 of the step, and its matrices

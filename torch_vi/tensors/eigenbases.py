@@ -54,7 +54,7 @@ def observe_(covariance: Tensor, tensor: Tensor, axis: int, decay: float) -> Non
 
 
 def eigenvectors(covariance: Tensor, *, otherwise: Tensor) -> Tensor:
-    """In the order of rising eigenvalues. Any orthogonal basis is sound, so a failure is no error."""
+    """By rising eigenvalue. Any orthogonal basis is sound, so a failure is no error."""
     trace = covariance.diagonal(0, -2, -1).sum(-1)[..., None, None]
     scaled = covariance / trace.clamp_min(torch.finfo(covariance.dtype).tiny)
     # It is uneven, or rounding alone would choose among the directions that no gradient has had.

@@ -86,7 +86,8 @@ class StatefulOptimizer(Optimizer):
     def zero_grad(self, set_to_none: bool = True) -> None:
         """As torch's, whose wrappers take a third of a small step, and seconds at first."""
         if not set_to_none:
-            return super().zero_grad(set_to_none=False)
+            super().zero_grad(set_to_none=False)
+            return
         for group in self.param_groups:
             for parameter in group["params"]:
                 parameter.grad = None

@@ -87,7 +87,8 @@ class Auto(Soap):
         """For multipliers, add the change of F, normalized as Adam would. It damps circling."""
         options, seen = batch.group.options, batch.count - 1
         if len(batch.slots) < len(ROTATED) or not seen:
-            return super()._normalize_(batch, rotated)
+            super()._normalize_(batch, rotated)
+            return
         (means, _, squares), (beta1, beta2) = batch.slots, map(float, options["betas"])
         changes = torch._foreach_add(rotated, means, alpha=-batch.group.sign / (1 - beta1**seen))
         super()._normalize_(batch, rotated)
