@@ -1,4 +1,4 @@
-# The recipe of the config `digits` against the best that tuning found for Adam, on new seeds.
+# The recipe of the config `digits-tuned` against the best that tuning found for Adam.
 version: 2
 data: digits
 model: mlp

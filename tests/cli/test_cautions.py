@@ -37,7 +37,7 @@ def compare(*words, name="digits"):
 
 @pytest.mark.parametrize(("ema", "is_said"), [(0.99, True), (0.8, False), (0, False)])
 def test_an_average_that_has_not_left_its_start_is_named(ema, is_said, capsys):
-    assert train("run", f"ema={ema}") == 0
+    assert train("run", f"ema={ema}", name="digits-tuned") == 0
     assert (f"generator is still {ema**39:.0%}" in capsys.readouterr().err) == is_said
     assert ("generator is still" in compare(f"ema={ema}", "calls=80")) == is_said
 

@@ -9,10 +9,12 @@ import torch
 import torchvision
 from torch import nn
 from torch.nn.functional import mse_loss, softplus
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_vi as vi
 from tests.optim import reference
-from tests.optim.registry import through_a_file
+from tests.optim.problem import Problem
+from tests.optim.registry import build_or_skip, every_method, through_a_file
 
 SHAPES = [(), (5,), (5,), (4, 3), (4, 3), (1, 6), (3, 2, 2), (3, 20, 3, 3), (2, 300), (300,)]
 
@@ -61,6 +63,21 @@ def test_without_bases_soap_is_adam():
     torch.testing.assert_close(
         ours, stepped(lambda p: torch.optim.Adam(p, **options), start, values)
     )
+
+
+@every_method
+def test_any_method_takes_soap_as_its_base(name):
+    def end(**options):
+        torch.manual_seed(0)
+        problem = Problem("free")
+        opt = build_or_skip(name, problem.groups(), betas=(0.5, 0.9), eps=1e-9, **options)
+        for _ in range(5):
+            opt.step(problem)
+        return problem.z
+
+    np.testing.assert_allclose(end(base="soap", max_side=0), end(base="adam"), atol=1e-10)
+    for base in ("soap", "auto"):
+        assert 1e-3 < np.linalg.norm(end(base=base) - end(base="adam")) < 10
 
 
 def play(make, value, size, steps):
@@ -234,6 +251,28 @@ def test_the_state_of_resnet_18_is_at_most_five_vectors():
     opt.step()
     tensors = [v for state in opt.state.values() for v in state.values() if torch.is_tensor(v)]
     assert 3 < sum(t.numel() for t in tensors) / sum(p.numel() for p in params) <= 5
+
+
+def test_its_operations_do_not_grow_with_the_tensors_of_one_shape():
+    class Counter(TorchDispatchMode):
+        count = 0
+
+        def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
+            self.count += not operation.is_view
+            return operation(*arguments, **keywords or {})
+
+    def count(copies):
+        params = [torch.ones(shape) for shape in copies * [(4, 3), (4,), (2, 20, 3, 3), (600,)]]
+        for parameter in params:
+            parameter.grad = torch.randn_like(parameter)
+        opt = vi.AutoMinMax(params, adversary=True)
+        opt.step()
+        with Counter() as counter:
+            for _ in range(5):
+                opt.step()
+        return counter.count
+
+    assert count(2) == count(9)
 
 
 def test_the_monitor_shows_what_it_adapts(tmp_path):

@@ -189,6 +189,7 @@ def test_threads_change_no_bit(method):
 
 @needs_compiler
 @both_kinds
+@pytest.mark.filterwarnings("ignore:the weights keep being changed")  # as they are, on purpose
 def test_new_options_and_memory_count_at_once_and_compile_nothing(method, monkeypatch, served):
     method([torch.ones(1)], compile=True)
     monkeypatch.delattr(subprocess, "run")

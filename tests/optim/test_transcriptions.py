@@ -257,4 +257,5 @@ def test_every_method_is_transcribed():
     here = {row[0] for row in PLAIN} | {vi.ExtraAdam, vi.OptimisticAdam, vi.GoldenRatio, vi.AMP}
     here |= {vi.VarianceReducedExtraGradient, vi.MirrorProxSliding}
     here |= {vi.BlockOperatorExtrapolation, vi.BlockMirrorProx}
+    here |= {vi.AutoMinMax}  # in test_auto.py, since it needs tensors of many shapes
     assert here == set(vi.METHODS.values())

@@ -123,14 +123,14 @@ class Edits:
         """A stored point is kept or reset for all edited tensors together, so it is never a mix."""
         rows = zip(self._rows, self.samples().values(), chain(*self._views), strict=True)
         edited = [(g, i, was, now) for (g, i), (was, _), now in rows if not _is_same(was, now)]
-        before, after = ([row[column] for row in edited] for column in (2, 3))
+        before, after = [row[2] for row in edited], [row[3] for row in edited]
         is_clip = _is_clip(_joined(before), _joined(after)) or all(map(_is_clip, before, after))
         watches_anchor = z.progress.phase and not is_clip and z.groups[0].follows_edits
         for name in z.layout.averages + (z.layout.anchor if watches_anchor else ()):
             stored = (z.anchor if name == ANCHOR else z[name]).parts
             if not (found := [row for row in edited if row[1] in stored[row[0].index]]):
                 continue
-            was, now = (_joined([row[column] for row in found]) for column in (2, 3))
+            was, now = _joined([row[2] for row in found]), _joined([row[3] for row in found])
             point = _joined([_sample(stored[g.index][i], like=g.tensors[i]) for g, i, *_ in found])
             if torch.dist(was, now) <= _SLACK * torch.dist(was, point) < torch.inf:
                 continue

@@ -21,8 +21,8 @@ from torch_vi.tensors.memory import ORDINARY, trade_
 from torch_vi.tensors.sharded import local
 from torch_vi.tensors.sweep import Kernel
 
-_STRUCTURE = ("maximize", "constraint", "penalty", "decoupled_weight_decay")
-_STRUCTURE += ("base", "amsgrad", "max_side")
+_OF_THE_BASE = ("base", "amsgrad", "max_side", "adversary")
+_STRUCTURE = ("maximize", "constraint", "penalty", "decoupled_weight_decay", *_OF_THE_BASE)
 """The group options that are not read anew in each step."""
 
 _shape, _kind = attrgetter("shape"), attrgetter("dtype", "device")

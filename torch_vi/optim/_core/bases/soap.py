@@ -47,18 +47,18 @@ class Soap(Plain):
     def fit(self, state: State, parameter: Tensor, options: Options) -> None:
         super().fit(state, parameter, options)
         shape, axes = fold(parameter, options)
-        like = {"dtype": at_least_single(parameter), "device": parameter.device}
+        dtype, device = at_least_single(parameter), parameter.device
         sizes = {names[axis]: (shape[axis],) * 2 for names in (BASIS, COVARIANCE) for axis in axes}
         names = (*BASIS.values(), *COVARIANCE.values())
         stored = {name: state.pop(name) for name in names if name in state}
         if state["step"] and {k: getattr(v, "shape", None) for k, v in stored.items()} == sizes:
-            state.update({name: matrix.to(**like) for name, matrix in stored.items()})
+            state.update({name: matrix.to(device, dtype) for name, matrix in stored.items()})
             return
         if state["step"]:  # the moments belong to bases that are gone
             moments = {name: zeros(name, parameter) for name in self.slots(options)}
             state.update(moments, step=0, first_step=0)
         for axis in axes:
-            state[BASIS[axis]] = torch.eye(shape[axis], **like)
+            state[BASIS[axis]] = torch.eye(shape[axis], dtype=dtype, device=device)
             state[COVARIANCE[axis]] = torch.zeros_like(state[BASIS[axis]])
 
     def descend_(self, batch: Batch, step: float) -> None:
