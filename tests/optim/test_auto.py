@@ -17,6 +17,7 @@ from tests.optim.problem import Problem
 from tests.optim.registry import build_or_skip, every_method, through_a_file
 
 SHAPES = [(), (5,), (5,), (4, 3), (4, 3), (1, 6), (3, 2, 2), (3, 20, 3, 3), (2, 300), (300,)]
+SHAPES += [(2, 3, 130), (2, 3, 130), (3, 2, 70)]
 
 
 def gradients(shapes, steps):
@@ -119,6 +120,51 @@ def test_it_finds_small_and_large_multipliers_with_no_bias(shape):
         assert multipliers.min() >= 0
     torch.testing.assert_close(multipliers, 30 * target.relu(), rtol=0.03, atol=1e-3)
     torch.testing.assert_close(x, target.clamp(max=0), rtol=0, atol=0.03)
+
+
+def test_a_named_role_holds_however_the_tensors_are_grouped():
+    start, *values = gradients([(4, 3), (4,), (1, 4)], 9)
+    whole = stepped(lambda params: vi.AutoMinMax(params, adversary=True), start, values)
+    apart = stepped(
+        lambda params: vi.AutoMinMax([{"params": [p]} for p in params], adversary="critic"),
+        start,
+        values,
+    )
+    torch.testing.assert_close(apart, whole)
+    whole = stepped(lambda params: vi.AutoMinMax(params, adversary="multipliers"), start, values)
+    apart = stepped(
+        lambda params: vi.AutoMinMax([{"params": [p]} for p in params], adversary=True),
+        start,
+        values,
+    )
+    torch.testing.assert_close(apart, whole)
+
+
+def test_rows_that_get_no_gradient_stay_exactly_where_they_are():
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Embedding(20, 8, padding_idx=7), nn.Linear(8, 1))
+    opt, before = vi.AutoMinMax(model.parameters()), model[0].weight.detach().clone()
+    for _ in range(90):
+        tokens = torch.randint(15, (4,))
+        opt.zero_grad()
+        mse_loss(model(tokens)[:, 0], tokens.sin()).backward()
+        opt.step()
+    assert (model[0].weight == before).all(1).nonzero()[:, 0].tolist() == [7, *range(15, 20)]
+
+
+def test_tensors_of_one_shape_keep_their_own_step_sizes():
+    def last_move(flip):
+        first, second = params = torch.zeros(2), torch.zeros(2)
+        opt = vi.AutoMinMax(params[::-1] if flip else params, lookahead=None)
+        for lr, trained in 9 * [(0.1, [first])] + 9 * [(0.001, [second])] + [(0.01, params)]:
+            opt.zero_grad()
+            opt.param_groups[0]["lr"] = lr
+            for parameter in trained:
+                parameter.grad = torch.ones(2)
+            opt.step()
+        return params
+
+    torch.testing.assert_close(last_move(True), last_move(False))
 
 
 def test_a_multiplier_that_never_stops_rising_stays_finite():

@@ -1,7 +1,7 @@
 """One optimizer for neural min-max problems that needs no tuning."""
 
 from collections.abc import Mapping
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 from torch_vi.optim._core.options import AutoOptions, Params
 from torch_vi.optim.descent_ascent import GradientDescentAscent
@@ -32,7 +32,8 @@ class AutoMinMax(GradientDescentAscent):
     Args:
         lr: on Adam's scale, and 0.015 by default. To fine-tune, give the one that Adam would get.
         adversary: whether this is the critic, or the multipliers. It is also a group's option. It
-            names the role and does not negate the gradient, which `maximize` does.
+            names the role and does not negate the gradient, which `maximize` does. With True, a
+            group's shapes decide which of the two it is. "critic" or "multipliers" states that.
         betas: (0.5, 0.97) by default, and (0, 0.97) for the adversary.
         max_side: the longest side of a tensor that gets an eigenbasis.
         refresh_every: the number of steps between two eigendecompositions.
@@ -61,7 +62,7 @@ class AutoMinMax(GradientDescentAscent):
         params: Params,
         lr: float | None = None,
         *,
-        adversary: bool = False,
+        adversary: bool | Literal["critic", "multipliers"] = False,
         **options: Unpack[AutoOptions],
     ) -> None:
         super().__init__(params, **with_defaults({"lr": lr, "adversary": adversary, **options}))

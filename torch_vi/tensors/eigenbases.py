@@ -54,17 +54,25 @@ def observe_(covariance: Tensor, tensor: Tensor, axis: int, decay: float) -> Non
 
 
 def eigenvectors(covariance: Tensor, *, otherwise: Tensor) -> Tensor:
-    """By rising eigenvalue. Any orthogonal basis is sound, so a failure is no error."""
-    trace = covariance.diagonal(0, -2, -1).sum(-1)[..., None, None]
-    scaled = covariance / trace.clamp_min(torch.finfo(covariance.dtype).tiny)
+    """By rising eigenvalue. Any orthogonal basis is sound, so a failure is no error.
+
+    A slice that has had no gradient, such as an embedding's padding, keeps its own axis exactly.
+    Adam would blow up the least rounding there, and move it.
+    """
+    variances, size = covariance.diagonal(0, -2, -1), covariance.shape[-1]
+    trace = variances.sum(-1)[..., None, None].clamp_min(torch.finfo(covariance.dtype).tiny)
+    scaled, is_used = (covariance / trace).nan_to_num_(0.0, 0.0, 0.0), variances > 0
     # It is uneven, or rounding alone would choose among the directions that no gradient has had.
-    jitter = torch.linspace(_JITTER, 2 * _JITTER, scaled.shape[-1], device=scaled.device)
-    scaled.nan_to_num_(0.0, 0.0, 0.0).diagonal(0, -2, -1).add_(jitter)
+    jitter = torch.linspace(_JITTER, 2 * _JITTER, size, device=scaled.device)
+    scaled.diagonal(0, -2, -1).add_(jitter.where(is_used, -1.0))
     try:
         found: Tensor = torch.linalg.eigh(scaled.cpu() if scaled.is_mps else scaled)[1]
     except RuntimeError as error:
         message = f"an eigendecomposition failed, so the old basis stays: {error}"
         warnings.warn(message, stacklevel=1)
         return otherwise
-    found = found.to(otherwise.device)
-    return torch.where(found.sum((-2, -1), keepdim=True).isfinite(), found, otherwise)
+    found = found.to(otherwise.device) * is_used[..., None]
+    is_used, order = is_used.to(torch.uint8).sort(stable=True)  # the unused come first here too
+    axes = torch.arange(size, device=order.device)[:, None] == order[..., None, :]
+    basis = found.where(is_used.bool()[..., None, :], axes)
+    return basis.where(found.sum((-2, -1), keepdim=True).isfinite(), otherwise)

@@ -73,7 +73,7 @@ class Options(AutoOptions, total=False):
     base: Literal["sgd", "adam", "soap", "auto"] | type[Optimizer]
     base_kwargs: dict[str, Any]
     amsgrad: bool
-    adversary: bool
+    adversary: bool | Literal["critic", "multipliers"]
 
 
 def _as_given(name: str, value: Any) -> Any:

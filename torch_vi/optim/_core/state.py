@@ -22,6 +22,8 @@ MEAN_FIELD = "mean_field"
 """A method's running mean of F."""
 ROTATED = ("rotated_avg", "rotated_avg_sq", "rotated_change_sq")
 """Adam's two moments, and the second one of F's change, in a preconditioner's coordinates."""
+LR_SPENT = "lr_spent"
+"""The sum of the squares of `lr` over a parameter's steps so far."""
 
 _MEANS = (ANSWER, MEAN_FIELD, *ROTATED)  # in half precision they would stall
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -12,26 +12,31 @@ from torch_vi._utils import checks
 from torch_vi.optim._core.bases.plain import Batch, Options, check_betas
 from torch_vi.optim._core.bases.soap import Soap
 from torch_vi.optim._core.bases.stack import Stack
-from torch_vi.optim._core.state import ROTATED, State
+from torch_vi.optim._core.state import LR_SPENT, ROTATED, State
 from torch_vi.tensors.adam import denominators
 
 if TYPE_CHECKING:
     from torch_vi.optim._core.group import Group
 
-_SPENT = "lr_spent"
-"""The sum of the squares of `lr` over a parameter's steps so far."""
-
 _MOST_GROWTH = 100.0  # without a limit, the multiplier of an infeasible constraint would overflow
 
 
+def _role(name: str, value: Any) -> Any:
+    if isinstance(value, str):
+        return checks.choice(name, value, ("critic", "multipliers"))
+    return checks.flag(name, value)
+
+
 class Auto(Soap):
+    """The direction is the whole step of `AutoMinMax`, divided by `lr`."""
+
     options = {
         **Soap.options,
         "betas": (None, checks.optional(check_betas)),
         "warmup_steps": (20, partial(checks.count, minimum=0)),
         "lr_budget": (6e-3, checks.optional(checks.positive)),
         "usual_fan_in": (128, checks.optional(checks.count)),
-        "adversary": (False, checks.flag),
+        "adversary": (False, _role),
         "critic_lr_factor": (0.35, checks.positive),
         "critic_decay": (0.7, checks.non_negative),
         "multiplier_damping": (1.0, checks.non_negative),
@@ -48,8 +53,8 @@ class Auto(Soap):
 
     def fit(self, state: State, parameter: Tensor, options: Options) -> None:
         super().fit(state, parameter, options)
-        if not state["step"] or _SPENT not in state:
-            state[_SPENT] = 0.0
+        if not state["step"] or LR_SPENT not in state:
+            state[LR_SPENT] = 0.0
 
     def metric(self, group: "Group", position: int) -> Tensor:
         rate = _rate(group.options, group.states[position], group.parameters[position])
@@ -70,7 +75,7 @@ class Auto(Soap):
         group, options = batch.group, batch.group.options
         square = group.read_lr() ** 2
         for position in batch.positions:
-            group.states[position][_SPENT] += square
+            group.states[position][LR_SPENT] += square
         decays = _is_critic(options) and not group.has_prox
         for stack in rates:
             rates[stack] = _rate(options, group.states[stack.positions[0]], stack.parameter)
@@ -102,14 +107,20 @@ class Auto(Soap):
 
 
 def _is_critic(options: Options) -> bool:
-    """Whether it is an adversary and a network. Multipliers are vectors, or a single tensor."""
-    parameters = options["params"] if options["adversary"] else ()
-    return len(parameters) > 1 and any(is_lazy(p) or p.ndim > 1 for p in parameters)
+    """Unless the role is named, an adversary is a critic if it has the shapes of a network."""
+    if options["adversary"] is not True:
+        return bool(options["adversary"] == "critic")
+    parameters = options["params"]
+    return len(parameters) > 1 and any(is_lazy(p) or _fan_in(p) > 1 for p in parameters)
+
+
+def _fan_in(parameter: Tensor) -> int:
+    return math.prod(parameter.shape[1:])
 
 
 def _schedule(options: Options, state: State) -> float:
     rise = min(1.0, state["step"] / max(1, options["warmup_steps"]))
-    earlier = max(0.0, state[_SPENT] - float(options["lr"]) ** 2)  # so a step is linear in its lr
+    earlier = max(0.0, state[LR_SPENT] - float(options["lr"]) ** 2)  # so a step is linear in its lr
     fall = 1 / math.sqrt(1 + earlier / (options["lr_budget"] or math.inf))
     role: float = options["critic_lr_factor"] if _is_critic(options) else 1.0
     return 2 * rise * fall * role  # Lookahead takes back half
@@ -122,7 +133,7 @@ def _rate(options: Options, state: State, parameter: Tensor) -> float:
 def _width(options: Options, parameter: Tensor) -> float:
     """How much smaller than at the usual fan-in a layer's weights tend to be."""
     usual = options["usual_fan_in"]
-    return math.sqrt(math.prod(parameter.shape[1:]) / usual) if usual else 1.0
+    return math.sqrt(_fan_in(parameter) / usual) if usual else 1.0
 
 
 def _grows(group: "Group") -> bool:

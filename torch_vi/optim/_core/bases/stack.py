@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_vi.optim._core.bases.plain import Batch, Options
+from torch_vi.optim._core.state import LR_SPENT
 from torch_vi.tensors import at_least_single, eigenbases
 
 BASIS = {-3: "basis_0", -2: "basis_1", -1: "basis_2"}
@@ -22,9 +23,12 @@ def fold(parameter: Tensor, options: Options) -> tuple[tuple[int, ...], tuple[in
 
 
 def stacks(batch: Batch) -> list["Stack"]:
-    rows: dict[torch.Size, list[int]] = {}
+    """Parameters share one if they take steps of one size too."""
+    group = batch.group
+    rows: dict[tuple[torch.Size, float | None], list[int]] = {}
     for row, position in enumerate(batch.positions):
-        rows.setdefault(batch.group.parameters[position].shape, []).append(row)
+        kind = group.parameters[position].shape, group.states[position].get(LR_SPENT)
+        rows.setdefault(kind, []).append(row)
     return [Stack(batch, alike) for alike in rows.values()]
 
 
@@ -99,8 +103,9 @@ class Stack:
 
     def _split(self, joined: Tensor) -> list[Tensor]:
         shape, count = self.parameter.shape, len(self.rows)
+        joined = joined.contiguous()
         if self.folded != shape:
-            joined = joined.contiguous().view(shape if count == 1 else (count, *shape))
+            joined = joined.view(shape if count == 1 else (count, *shape))
         parts = [joined] if count == 1 else [*joined.unbind()]
         if shards := self.group.shards:
             pairs = zip(self.positions, parts, strict=True)
