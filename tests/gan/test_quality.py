@@ -92,6 +92,13 @@ def test_inception_features_are_those_of_torchmetrics(tmp_path, monkeypatch):
     torch.save({k: w * 2.4 if w.ndim == 4 else w for k, w in weights.items()}, tmp_path / "w.pt")
     grey = torch.randint(256, (1, 1, 9, 9), dtype=torch.uint8)
     theirs = NoTrainInceptionV3("theirs", ["2048"], str(tmp_path / "w.pt"), antialias=False)
+    build = port.FeatureExtractorInceptionV3.__init__
+
+    def as_in_version_0_3(network, *arguments):
+        build(network, *arguments)
+        network.train()
+
+    monkeypatch.setattr(port.FeatureExtractorInceptionV3, "__init__", as_in_version_0_3)
     ours = features.Inception(str(tmp_path / "w.pt"), CPU)(torch.cat([grey, ~grey]) / 127.5 - 1)
     torch.testing.assert_close(ours[:1], theirs(grey.repeat(1, 3, 1, 1)), rtol=1e-3, atol=1e-5)
     assert not torch.allclose(ours[0], ours[1], rtol=1e-3, atol=1e-5)

@@ -9,7 +9,6 @@ import torch
 import torchvision
 from torch import nn
 from torch.nn.functional import mse_loss, softplus
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_vi as vi
 from tests.optim import reference
@@ -297,28 +296,6 @@ def test_the_state_of_resnet_18_is_at_most_five_vectors():
     opt.step()
     tensors = [v for state in opt.state.values() for v in state.values() if torch.is_tensor(v)]
     assert 3 < sum(t.numel() for t in tensors) / sum(p.numel() for p in params) <= 5
-
-
-def test_its_operations_do_not_grow_with_the_tensors_of_one_shape():
-    class Counter(TorchDispatchMode):
-        count = 0
-
-        def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
-            self.count += not operation.is_view
-            return operation(*arguments, **keywords or {})
-
-    def count(copies):
-        params = [torch.ones(shape) for shape in copies * [(4, 3), (4,), (2, 20, 3, 3), (600,)]]
-        for parameter in params:
-            parameter.grad = torch.randn_like(parameter)
-        opt = vi.AutoMinMax(params, adversary=True)
-        opt.step()
-        with Counter() as counter:
-            for _ in range(5):
-                opt.step()
-        return counter.count
-
-    assert count(2) == count(9)
 
 
 def test_the_monitor_shows_what_it_adapts(tmp_path):

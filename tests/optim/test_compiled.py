@@ -302,6 +302,15 @@ def test_without_a_working_compiler_it_warns_and_takes_the_default_steps(compile
     assert_same(fallen_back, default)
 
 
+@needs_compiler
+def test_a_compiler_without_openmp_serves_too(tmp_path, monkeypatch, served):
+    script = tmp_path / "clang.sh"
+    script.write_text('case "$*" in *-fopenmp*) exit 1;; esac; exec c++ "$@"')
+    monkeypatch.setenv("CXX", f"sh {script}")
+    compare(vi.OptimisticAdam, lambda: [torch.randn(40_000)])
+    assert served
+
+
 def test_on_another_device_it_warns():
     z = torch.ones(3, device="meta", requires_grad=True)
     with pytest.warns(UserWarning, match="on the CPU alone"):

@@ -1,7 +1,9 @@
 """The penalties that come with the library."""
 
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_vi._utils import checks
@@ -26,3 +28,14 @@ class L1(Penalty, kind="l1"):
     def prox(self, point: Tensor, step: float | Tensor) -> Tensor:
         threshold = step * self.weight
         return point - point.clamp_max(threshold).clamp_min_(-threshold)
+
+    def _prox_(self, points: list[Tensor], step: float, metrics: list[Tensor] | None) -> None:
+        """`prox` in place, with the step divided by the metrics, which it uses up."""
+        threshold: Any = step * self.weight
+        if metrics is not None:
+            torch._foreach_reciprocal_(metrics)
+            torch._foreach_mul_(metrics, threshold)
+            threshold = metrics
+        taken = torch._foreach_clamp_max(points, threshold)
+        torch._foreach_clamp_min_(taken, torch._foreach_neg(metrics) if metrics else -threshold)
+        torch._foreach_sub_(points, taken)

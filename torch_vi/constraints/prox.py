@@ -2,8 +2,11 @@
 
 import math
 from collections.abc import Iterable
+from itertools import repeat
+from types import NoneType
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torch_vi._utils import checks
@@ -21,12 +24,13 @@ class Prox:
     `scaled` says that the norm will be Adam's diagonal metric.
     """
 
-    __slots__ = ("constraint", "geometry", "is_euclidean", "penalty")
+    __slots__ = ("_bounds", "constraint", "geometry", "is_euclidean", "penalty")
 
     def __init__(self, constraint: Any, penalty: Any, *, scaled: bool = False) -> None:
         self.constraint: Constraint | None = constraint
         self.penalty: Penalty | None = penalty
         self.geometry = EUCLIDEAN
+        self._bounds: dict[tuple[torch.dtype, torch.device], list[Any]] = {}  # copied there once
         if constraint is not None:
             checks.instance("constraint", constraint, Constraint, "vi.Box(-1, 1)")
             self.geometry = constraint._geometry
@@ -70,15 +74,27 @@ class Prox:
             _check_result(self.constraint, result, point)
         return result
 
-    def apply_(self, point: Tensor, step: float, metric: Tensor | None = None) -> None:
-        """Replace `point` by its prox. Clipping, as of a critic's weights, needs no copy."""
-        constraint = self.constraint
-        if self.penalty is None and type(constraint) is Box:
-            point.clamp_(*constraint._bounds_for(point))
-        elif self.penalty is None and type(constraint) is NonNegative:
-            point.clamp_min_(0)
-        else:
-            point.copy_(self(point, step, metric))
+    def apply_(self, points: list[Tensor], step: float, metrics: list[Tensor] | None) -> None:
+        """Replace points of one dtype and device by their proxes. It may use the metrics up.
+
+        For boxes and `L1`, each operation serves all points.
+        """
+        constraint, penalty = self.constraint, self.penalty
+        if type(constraint) not in (Box, NonNegative, NoneType) or type(penalty) not in (
+            L1,
+            NoneType,
+        ):
+            for point, metric in zip(points, metrics or repeat(None), strict=False):
+                point.copy_(self(point, step, metric))
+            return
+        if isinstance(penalty, L1):
+            penalty._prox_(points, step, metrics)
+        if isinstance(constraint, NonNegative):
+            torch._foreach_clamp_min_(points, 0)
+        elif isinstance(constraint, Box):
+            if (kind := (points[0].dtype, points[0].device)) not in self._bounds:
+                self._bounds[kind] = constraint._bounds_for(points[0])
+            _clamp_(points, *self._bounds[kind])
 
     def residual(self, point: Tensor, field: Tensor) -> float:
         """‖z − prox(z − F)‖, which is ‖F‖ with no constraint, and zero exactly at a solution."""
@@ -114,6 +130,16 @@ class Prox:
 def joint_residual(rows: Iterable[tuple[Prox, Tensor, Tensor]]) -> float:
     """The residual over several parameters, each given with its prox and its part of F."""
     return math.hypot(*(prox.residual(point, field) for prox, point, field in rows))
+
+
+def _clamp_(points: list[Tensor], low: Any, high: Any) -> None:
+    if len(points) == 1:  # in one pass
+        points[0].clamp_(low, high)
+        return
+    if isinstance(low, Tensor):
+        low, high = [low] * len(points), [high] * len(points)
+    torch._foreach_clamp_min_(points, low)
+    torch._foreach_clamp_max_(points, high)
 
 
 def _has_scaled_projection(kind: type[Constraint]) -> bool:

@@ -104,7 +104,7 @@ class Inception:
                 f"{problem}. Fetch {port.URL_INCEPTION_V3} and give its path as inception_weights, "
                 "or choose other features"
             ) from None
-        self._network, self._device = network.to(device), device
+        self._network, self._device = network.to(device).eval(), device
 
     @torch.no_grad()
     def __call__(self, images: Tensor) -> Tensor:

@@ -9,7 +9,6 @@ from pathlib import Path
 
 _FLAGS = (
     *("-std=c++11", "-O2", "-march=native", "-fno-math-errno", "-shared", "-fPIC"),
-    "-fopenmp",  # torch's own threads, where torch uses the compiler's OpenMP runtime
     "-ffp-contract=off",  # so that an entry rounds alike in every thread and on every processor
 )
 _PATIENCE = 120  # seconds
@@ -23,15 +22,17 @@ def library(source: Path) -> ctypes.CDLL | str:
     """The compiled file, or else why there is none. As in torch, $CXX names the compiler."""
     key = source, os.environ.get("CXX") or "c++"
     if key not in _libraries:
-        _libraries[key] = _compiled(*key)
+        # OpenMP gives torch's own threads. Apple's clang lacks it, and then one thread serves.
+        threaded = _compiled(*key, "-fopenmp")
+        _libraries[key] = _compiled(*key) if isinstance(threaded, str) else threaded
     return _libraries[key]
 
 
-def _compiled(source: Path, compiler: str) -> ctypes.CDLL | str:
+def _compiled(source: Path, compiler: str, *flags: str) -> ctypes.CDLL | str:
     try:
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
             target = str(Path(folder) / f"{source.stem}.so")
-            command = [*shlex.split(compiler), *_FLAGS, str(source), "-o", target]
+            command = [*shlex.split(compiler), *_FLAGS, *flags, str(source), "-o", target]
             done = subprocess.run(
                 command, capture_output=True, text=True, errors="replace", timeout=_PATIENCE
             )

@@ -114,7 +114,7 @@ def warn_if_unavailable(parameters: Sequence[Tensor]) -> None:
         )
     elif isinstance(failure := Kernel.load(), str):
         warnings.warn(
-            f"compile=True needs a C++ compiler with OpenMP, but {failure}. So {without}. "
+            f"compile=True needs a C++ compiler, but {failure}. So {without}. "
             "Install g++, name a compiler in the environment variable CXX, or leave compile out",
             stacklevel=2,
         )

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
-from torch import nn
+import torch
+from torch import Tensor, nn
 
 from torch_vi._utils.sampling import Call, Sample
 from torch_vi.optim._core.group import Group
@@ -154,6 +155,14 @@ class Closures:
 
 
 def _check_finite(z: Point, gradient: Vector) -> None:
+    """While all is well, this costs one norm and one wait for each device."""
+    by_device: dict[torch.device, list[Tensor]] = {}
+    for tensor in gradient:
+        by_device.setdefault(tensor.device, []).append(tensor)
+    sizes = (torch.stack(torch._foreach_norm(tensors)) for tensors in by_device.values())
+    if not z.is_sharded and all(size.isfinite().all() for size in sizes):
+        return
+    # A norm may also have overflowed. And with shards, all processes have to raise together.
     for group, part in zip(z.groups, gradient.parts, strict=True):
         for position, tensor in part.items():
             if not group.whole(position, tensor).isfinite().all():

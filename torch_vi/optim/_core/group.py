@@ -1,6 +1,6 @@
 """One parameter group, as a step sees it: its tensors, their states, its base and its prox."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterable
 from math import inf
 from typing import Any
 
@@ -154,11 +154,30 @@ class Group:
         """All of a tensor that is laid out as this parameter is. Every process has to ask."""
         return self.shards[position].gather(tensor) if position in self.shards else tensor
 
-    def apply_(self, prox: Prox, position: int, step: float, metric: Tensor | None = None) -> None:
-        """Replace the parameter by its prox."""
-        tensor, shard = self.tensors[position], self.shards.get(position)
-        if shard is None or prox.acts_by_rows(are_split=shard.splits_rows):
-            prox.apply_(tensor, step, metric)
-        else:
-            whole_metric = None if metric is None else shard.gather(metric)
-            tensor.copy_(shard.cut(prox(shard.gather(tensor), step, whole_metric)))
+    def project_(self, positions: Iterable[int], step: float | None) -> None:
+        """The prox after a step of this size. With None, the shortest way into the set."""
+        prox = (
+            self.prox
+            if step is not None or not self.prox.penalty
+            else Prox(self.prox.constraint, None)
+        )
+        is_scaled = step is not None and self.base.scaled and prox.needs_metric
+        for alike in self._alike(positions):
+            points = [self.tensors[position] for position in alike]
+            metrics = self.base.metrics(self, alike) if is_scaled else None
+            shard = self.shards.get(alike[0])
+            if shard is None or prox.acts_by_rows(are_split=shard.splits_rows):
+                prox.apply_(points, step or 0.0, metrics)
+            else:
+                metric = shard.gather(metrics[0]) if metrics else None
+                points[0].copy_(shard.cut(prox(shard.gather(points[0]), step or 0.0, metric)))
+
+    def _alike(self, positions: Iterable[int]) -> Iterable[list[int]]:
+        """What one operation can serve. On the CPU, a tensor by itself stays in the cache."""
+        kinds: dict[Any, list[int]] = {}
+        for position in positions:
+            tensor = self.tensors[position]
+            is_apart = tensor.is_cpu or position in self.shards
+            kind = tensor.dtype, tensor.device, self.states[position]["step"]
+            kinds.setdefault(position if is_apart else kind, []).append(position)
+        return kinds.values()

@@ -118,6 +118,7 @@ class Method(StatefulOptimizer):
         loop, had_gradients = self._loop, torch.is_grad_enabled()
         if loop.open_outputs:
             raise RuntimeError("cannot step inside `with opt.output():`, which would undo the step")
+        loops.refuse_capture()
         z = self._open()
         closures = Closures(z, closure, smooth, full, self._is_idle, loop.modules, loop.observers)
         if closure is None and not z.states and _is_rehearsal(z):

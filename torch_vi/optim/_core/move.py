@@ -5,7 +5,6 @@ compiled kernel does it all. Otherwise the base runs torch's kernels on a whole 
 tile where it takes several passes over tensors that are larger than the CPU's cache.
 """
 
-from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -82,7 +81,7 @@ def move(
 
     for group in z.groups:
         if project and group.has_prox and group.prox.is_euclidean:
-            _project(group, field.parts[group.index], of_group(step, group.index))
+            group.project_(field.parts[group.index], of_group(step, group.index))
 
 
 def direction(z: "Point", field: Vector, *, out: Vector | None = None) -> Vector:
@@ -186,10 +185,3 @@ def _extrapolate(
             base.direction_(batch, kept)
         if step:
             shift_(points, kept, -step * (1 + optimism))
-
-
-def _project(group: Group, positions: Iterable[int], step: float) -> None:
-    needs_metric = group.prox.needs_metric
-    for position in positions:
-        metric = group.base.metric(group, position) if needs_metric else None
-        group.apply_(group.prox, position, step, metric)

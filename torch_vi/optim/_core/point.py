@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils.distributed import drop_gathered_weights
-from torch_vi.constraints.prox import Prox
 from torch_vi.optim._core.edits import Edits, Samples
 from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.move import direction, move
@@ -256,8 +255,7 @@ class Point:
         """Return the parameters in `support` to their sets, by the shortest way."""
         for group, part in zip(self.groups, support.parts, strict=True):
             if group.prox.constraint is not None and group.prox.is_euclidean:
-                for position in part:
-                    group.apply_(Prox(group.prox.constraint, None), position, 0.0)
+                group.project_(part, None)
 
     def blend(self, other: Vector, share: float) -> None:
         """Move z this share of the way to `other`, along a straight line in the mirror space."""

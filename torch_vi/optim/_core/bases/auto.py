@@ -56,9 +56,10 @@ class Auto(Soap):
         if not state["step"] or LR_SPENT not in state:
             state[LR_SPENT] = 0.0
 
-    def metric(self, group: "Group", position: int) -> Tensor:
-        rate = _rate(group.options, group.states[position], group.parameters[position])
-        return super().metric(group, position).div_(rate)
+    def metrics(self, group: "Group", positions: list[int]) -> list[Tensor]:
+        rates = [_rate(group.options, group.states[i], group.parameters[i]) for i in positions]
+        torch._foreach_div_(metrics := super().metrics(group, positions), rates)
+        return metrics
 
     def report(self, group: "Group") -> dict[str, float]:
         """Also the step size before the factors for each tensor, and the multipliers' growth."""

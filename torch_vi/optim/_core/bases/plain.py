@@ -54,7 +54,7 @@ class Plain:
     transforms: ClassVar[bool] = False
     """Whether the direction is anything but F."""
     scaled: ClassVar[bool] = False
-    """Whether the prox has to be taken in the base's `metric`."""
+    """Whether the prox has to be taken in the base's `metrics`."""
     reads_points: ClassVar[bool] = False
     """Whether the direction depends on the weights too."""
 
@@ -94,8 +94,11 @@ class Plain:
         """`direction_` for any piece of the batch, if it goes entry by entry and gains by that."""
         return None
 
-    def metric(self, group: "Group", position: int) -> Tensor | None:
-        return None
+    def metrics(self, group: "Group", positions: list[int]) -> list[Tensor]:
+        """If it is `scaled`: new tensors, for parameters that have taken equally many steps."""
+        name = group.slots[2 if group.options.get("amsgrad") else 1]
+        squares = [group.vectors[name][position] for position in positions]
+        return denominators(squares, group.states[positions[0]]["step"], group.options)
 
     def report(self, group: "Group") -> dict[str, float]:
         """What it has adapted, for the monitor."""
@@ -146,10 +149,6 @@ class Adam(Plain):
 
     def entrywise(self, batch: Batch) -> Update:
         return adam(batch.count, batch.group.options, None, batch.device, batch.is_fusable)
-
-    def metric(self, group: "Group", position: int) -> Tensor:
-        squares = group.vectors[group.slots[-1]][position]
-        return denominators([squares], group.states[position]["step"], group.options)[0]
 
     def kernel_numbers(self, batch: Batch) -> tuple[float, ...]:
         options, sign = batch.group.options, batch.group.sign

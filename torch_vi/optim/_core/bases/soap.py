@@ -17,7 +17,7 @@ from torch_vi.optim._core.bases.plain import Adam, Batch, Options, Plain, check_
 from torch_vi.optim._core.bases.stack import BASIS, COVARIANCE, Stack, fold, stacks
 from torch_vi.optim._core.state import ROTATED, State, zeros
 from torch_vi.tensors import at_least_single
-from torch_vi.tensors.adam import adam, denominators
+from torch_vi.tensors.adam import adam
 
 if TYPE_CHECKING:
     from torch_vi.optim._core.group import Group
@@ -72,10 +72,6 @@ class Soap(Plain):
         for stack, rate in rates.items():
             torch._foreach_mul_(stack.own(directions), rate)
         torch._foreach_copy_(out, directions)
-
-    def metric(self, group: "Group", position: int) -> Tensor:
-        squares, count = group.vectors[ROTATED[1]][position], group.states[position]["step"]
-        return denominators([squares], count, group.options)[0]
 
     def report(self, group: "Group") -> dict[str, float]:
         """The share of the gradients' variance that lies along a side's first eigenvector."""
