@@ -17,6 +17,7 @@ from tests.optim.registry import build_or_skip, every_method, through_a_file
 
 SHAPES = [(), (5,), (5,), (4, 3), (4, 3), (1, 6), (3, 2, 2), (3, 20, 3, 3), (2, 300), (300,)]
 SHAPES += [(2, 3, 130), (2, 3, 130), (3, 2, 70)]
+COUPLING = torch.tensor([[1.0, 2, 0], [0, -1, 1], [3, 0, 1]])
 
 
 def gradients(shapes, steps):
@@ -94,7 +95,7 @@ def play(make, value, size, steps):
     ("value", "size"),
     [
         (lambda x, y: x @ y, 1),
-        (lambda x, y: x @ torch.tensor([[1.0, 2, 0], [0, -1, 1], [3, 0, 1]]) @ y, 3),
+        (lambda x, y: x @ COUPLING @ y, 3),
         (lambda x, y: -softplus(x @ y), 1),
     ],
     ids=["xy", "bilinear", "dirac"],
@@ -106,19 +107,34 @@ def test_it_converges_with_no_schedule_where_adam_does_not(value, size):
     assert play(lambda p, _: torch.optim.Adam(p, 2e-3, (0.5, 0.999)), value, size, 2000) > 0.5
 
 
-@pytest.mark.parametrize("shape", [(2,), (2, 1)])
-def test_it_finds_small_and_large_multipliers_with_no_bias(shape):
+def test_without_damping_the_bilinear_game_takes_longer():
+    def make(params, adversary):
+        return vi.AutoMinMax(params, adversary=adversary, multiplier_damping=0)
+
+    assert play(make, lambda x, y: x @ COUPLING @ y, 3, 2000) > 0.1
+
+
+def constrained(target, **options):
     """min 30·‖x − target‖²/2 subject to x ≤ 0. The multipliers are 30·max(target, 0)."""
-    target = torch.tensor([1.0, -1.0]).view(shape)
-    x, multipliers = torch.zeros(shape), torch.zeros(shape)
+    x, multipliers = torch.zeros_like(target), torch.zeros_like(target)
     dual = {"adversary": True, "maximize": True, "constraint": vi.NonNegative()}
-    opt = vi.AutoMinMax([{"params": [x]}, {"params": [multipliers], **dual}])
+    opt = vi.AutoMinMax([{"params": [x]}, {"params": [multipliers], **dual}], **options)
     for _ in range(2500):
         x.grad, multipliers.grad = 30 * (x - target) + multipliers, x.clone()
         opt.step()
         assert multipliers.min() >= 0
+    return x, multipliers
+
+
+@pytest.mark.parametrize("shape", [(2,), (2, 1)])
+def test_it_finds_small_and_large_multipliers_with_no_bias(shape):
+    x, multipliers = constrained(target := torch.tensor([1.0, -1.0]).view(shape))
     torch.testing.assert_close(multipliers, 30 * target.relu(), rtol=0.03, atol=1e-3)
     torch.testing.assert_close(x, target.clamp(max=0), rtol=0, atol=0.03)
+
+
+def test_without_growth_a_large_multiplier_is_not_reached():
+    assert constrained(torch.ones(1), multiplier_unit=None)[1] < 15
 
 
 def test_a_named_role_holds_however_the_tensors_are_grouped():
