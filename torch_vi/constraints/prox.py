@@ -16,6 +16,8 @@ from torch_vi.constraints.penalties import L1
 from torch_vi.constraints.sets import Ball, Box, LorentzCone, NonNegative, Simplex
 from torch_vi.tensors import widest
 
+_BATCHED = frozenset({Box, NonNegative, L1, NoneType})  # not their subclasses, which may differ
+
 
 class Prox:
     """point ↦ the u of the constraint's set that minimizes step·J(u) + ½‖u − point‖².
@@ -80,10 +82,7 @@ class Prox:
         For boxes and `L1`, each operation serves all points.
         """
         constraint, penalty = self.constraint, self.penalty
-        if type(constraint) not in (Box, NonNegative, NoneType) or type(penalty) not in (
-            L1,
-            NoneType,
-        ):
+        if not _BATCHED.issuperset((type(constraint), type(penalty))):
             for point, metric in zip(points, metrics or repeat(None), strict=False):
                 point.copy_(self(point, step, metric))
             return

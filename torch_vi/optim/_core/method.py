@@ -215,12 +215,6 @@ class Method(StatefulOptimizer):
             averages.offer_iterate(z, self._last(z))
         progress.iteration += 1
 
-    @torch.no_grad()
-    def _adapted(self) -> list[dict[str, float]]:
-        """For the monitor: what each group's base has made of its gradients so far."""
-        z = self._loop.point
-        return [group.base.report(group) for group in z.groups] if z else []
-
     # What the solver calls, between iterations
 
     def _showing_last(self) -> Any:

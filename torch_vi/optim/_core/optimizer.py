@@ -147,6 +147,12 @@ class StatefulOptimizer(Optimizer):
             self._loop = loops.Loop(state.pop("modules"))
         super().__setstate__(state)
 
+    @torch.no_grad()
+    def _adapted(self) -> list[dict[str, float]]:
+        """For the monitor: what each group's base has made of its gradients so far."""
+        z = self._loop.point
+        return [group.base.report(group) for group in z.groups] if z else []
+
     # What a method may write
 
     def _check_group(self, group: Group) -> None:

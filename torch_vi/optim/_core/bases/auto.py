@@ -49,7 +49,7 @@ class Auto(Soap):
             options["betas"] = (0.0 if options["adversary"] else 0.5, 0.97)
 
     def slots(self, options: Options) -> tuple[str, ...]:
-        return ROTATED if options["adversary"] and not _is_critic(options) else ROTATED[:2]
+        return ROTATED if _is_multipliers(options) else ROTATED[:2]
 
     def fit(self, state: State, parameter: Tensor, options: Options) -> None:
         super().fit(state, parameter, options)
@@ -92,7 +92,7 @@ class Auto(Soap):
     def _normalize_(self, batch: Batch, rotated: list[Tensor]) -> None:
         """For multipliers, add the change of F, normalized as Adam would. It damps circling."""
         options, seen = batch.group.options, batch.count - 1
-        if len(batch.slots) < len(ROTATED) or not seen:
+        if not (seen and _is_multipliers(options)):
             super()._normalize_(batch, rotated)
             return
         (means, _, squares), (beta1, beta2) = batch.slots, map(float, options["betas"])
@@ -113,6 +113,10 @@ def _is_critic(options: Options) -> bool:
         return bool(options["adversary"] == "critic")
     parameters = options["params"]
     return len(parameters) > 1 and any(is_lazy(p) or _fan_in(p) > 1 for p in parameters)
+
+
+def _is_multipliers(options: Options) -> bool:
+    return bool(options["adversary"]) and not _is_critic(options)
 
 
 def _fan_in(parameter: Tensor) -> int:
@@ -139,7 +143,7 @@ def _width(options: Options, parameter: Tensor) -> float:
 
 def _grows(group: "Group") -> bool:
     """A penalty's prox would have to know the factor, which is different after the move."""
-    has_unit = len(group.slots) == len(ROTATED) and group.options["multiplier_unit"]
+    has_unit = _is_multipliers(group.options) and group.options["multiplier_unit"]
     return bool(has_unit) and group.prox.penalty is None
 
 
