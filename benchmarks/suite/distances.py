@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from suite.data import constants
+from suite.real_data import photographs
 
 Dataset = Callable[[], tuple[Tensor, Tensor]]
 
@@ -59,7 +60,7 @@ def histogram_distance(fake: Tensor, real: Tensor, extent: float) -> float:
 @cache
 def classifier_features(dataset: Dataset) -> nn.Module:
     images, labels = dataset()
-    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+    with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         features = nn.Sequential(
             nn.Flatten(),
@@ -68,10 +69,33 @@ def classifier_features(dataset: Dataset) -> nn.Module:
             nn.Linear(128, 64),
             nn.ReLU(),
         )
-        classifier = nn.Sequential(features, nn.Linear(64, 10))
-        optimizer = torch.optim.Adam(classifier.parameters(), lr=1e-3)
-        for rows in torch.randint(len(images), (500, 128)):
-            optimizer.zero_grad()
-            functional.cross_entropy(classifier(images[rows]), labels[rows]).backward()
-            optimizer.step()
+        return _fit(features, 64, images, labels)
+
+
+def photograph_distance(fake: Tensor, real: Tensor) -> float:
+    """The Fréchet distance in the features of a convolutional classifier of the photographs."""
+    features = _convolutional_features()
+    return frechet(*(torch.cat([*map(features, images.split(500))]) for images in (fake, real)))
+
+
+@cache
+def _convolutional_features() -> nn.Module:
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        features = nn.Sequential(
+            *(nn.Conv2d(3, 16, 3, 1, 1), nn.ReLU(), nn.Conv2d(16, 32, 4, 2, 1), nn.ReLU()),
+            *(nn.Conv2d(32, 96, 4, 2, 1), nn.BatchNorm2d(96), nn.ReLU()),
+            *(nn.AdaptiveAvgPool2d(1), nn.Flatten()),
+        )
+        return _fit(features, 96, *photographs()).eval()
+
+
+@torch.enable_grad()
+def _fit(features: nn.Module, width: int, images: Tensor, labels: Tensor) -> nn.Module:
+    classifier = nn.Sequential(features, nn.Linear(width, 10))
+    optimizer = torch.optim.Adam(classifier.parameters(), lr=1e-3)
+    for rows in torch.randint(len(images), (500, 128)):
+        optimizer.zero_grad()
+        functional.cross_entropy(classifier(images[rows]), labels[rows]).backward()
+        optimizer.step()
     return features.requires_grad_(False)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from suite.tasks import images, objectives, vectors
+from suite.tasks import census, images, objectives, photographs, speech, stylegan, vectors
 from suite.tasks.parts import Game, Make
 
 
@@ -19,6 +19,8 @@ class Task:
     turns: int
     held_out: bool = False
     version: int = 1
+    tier: str = "small"
+    has_adversary: bool = True
 
     @property
     def name(self) -> str:
@@ -36,10 +38,19 @@ TASKS = {
         Task(vectors.table, 300),
         Task(objectives.lagrangian, 1500),
         Task(objectives.worst_group, 1500),
-        Task(images.smooth_convnet, 450, held_out=True),
-        Task(vectors.waves, 450, held_out=True),
-        Task(objectives.censored_code, 1200, held_out=True),
-        Task(objectives.instruments, 1200, held_out=True),
+        Task(images.smooth_convnet, 450),
+        Task(vectors.waves, 450),
+        Task(objectives.censored_code, 1200),
+        Task(objectives.instruments, 1200),
+        Task(photographs.wide_mlp, 1300, tier="real"),
+        Task(stylegan.stylegan2, 700, tier="real"),
+        Task(census.packed_table, 1500, tier="real"),
+        Task(speech.vocoder, 1000, tier="real"),
+        Task(photographs.clipped_wgan, 500, tier="real"),
+        Task(photographs.adapters, 2000, tier="real"),
+        Task(photographs.late_critic, 700, tier="real", held_out=True),
+        Task(speech.recurrent, 1100, tier="real", held_out=True),
+        Task(speech.gradient_reversal, 1200, tier="real", held_out=True, has_adversary=False),
     )
 }
 LONG_TASKS = ("plain-digits", "lagrangian", "worst-group")
