@@ -1,8 +1,9 @@
-"""Sets AutoMinMax against Adam, tuned for each of twelve min-max tasks.
+"""Sets AutoMinMax against Adam, tuned for each task of a small tier and a real one.
 
     python benchmarks/minmax_suite.py adam                    # tune the baseline, and confirm it
     python benchmarks/minmax_suite.py rivals                  # untuned Adam, and SOAP
     python benchmarks/minmax_suite.py auto --equal-time
+    python benchmarks/minmax_suite.py methods --seeds 101     # the papers', with base="auto"
     python benchmarks/minmax_suite.py auto --long             # ten times the calls
     python benchmarks/minmax_suite.py auto --set lr_factor=3  # or any option of AutoMinMax
     python benchmarks/minmax_suite.py report
@@ -14,34 +15,33 @@ the work. Times compare only on one machine: on another, give --results a new fi
 """
 
 import argparse
+import os
 from pathlib import Path
 
+from suite import real_data
 from suite.comparison import CONFIRMATION_SEEDS, LONG, Comparison
-from suite.optimizers import SOAP, UNTUNED_ADAM, Entrant
+from suite.optimizers import METHODS, SOAP, UNTUNED_ADAM, Entrant
 from suite.picture import draw
 from suite.report import report
 from suite.results import DEFAULT_PATH, Results
 from suite.sharing import claim
-from suite.tasks import LONG_TASKS, TASKS
-
-GROUPS = {
-    "all": list(TASKS),
-    "development": [name for name, task in TASKS.items() if not task.held_out],
-    "held-out": [name for name, task in TASKS.items() if task.held_out],
-}
+from suite.tasks import GROUPS, LONG_TASKS, TASKS
 
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+        description=__doc__,
+        epilog=f"The real tier reads these files:\n\n{real_data.SOURCES}",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("command", choices=["adam", "rivals", "auto", "report", "picture", "forget"])
+    add("command", choices=["adam", "rivals", "auto", "methods", "report", "picture", "forget"])
     add("--tasks", nargs="+", choices=[*GROUPS, *TASKS], default=["all"], metavar="NAME")
     add("--seeds", nargs="+", type=int, default=CONFIRMATION_SEEDS)
     add("--long", action="store_true", help=f"ten times the calls, on {', '.join(LONG_TASKS)}")
     add("--equal-time", action="store_true", help="also run auto in the time that Adam takes")
     add("--set", nargs="+", default=[], metavar="KEY=VALUE", help="options for auto")
+    add("--data", type=Path, default=Path(), help="the folder of the real tier's files")
     add("--results", type=Path, default=DEFAULT_PATH, help="the file of finished runs")
     add("--output", type=Path, default=Path("suite.png"), help="where the picture goes")
     return parser.parse_args()
@@ -54,6 +54,9 @@ def run(comparison: Comparison, args: argparse.Namespace) -> None:
     elif args.command == "rivals":
         comparison.measure(UNTUNED_ADAM)
         comparison.measure(SOAP)
+    elif args.command == "methods":
+        for method in METHODS:
+            comparison.measure(method)
     elif args.equal_time:
         comparison.at_equal_time(auto)
     else:
@@ -62,6 +65,7 @@ def run(comparison: Comparison, args: argparse.Namespace) -> None:
 
 def main() -> None:
     args = parse()
+    os.environ[real_data.FOLDER_VARIABLE] = str(args.data)
     results = Results(args.results, read_only=args.command in ("report", "picture"))
     names = [name for word in args.tasks for name in GROUPS.get(word, [word])]
     seeds = tuple(args.seeds)
@@ -73,7 +77,7 @@ def main() -> None:
     elif args.command == "picture":
         draw(usual, args.output)
     elif args.command == "forget":
-        results.forget("auto")
+        results.forget(["auto", *(method.optimizer for method in METHODS)])
     else:
         for comparison in claim(long if args.long else usual):
             run(comparison, args)

@@ -25,7 +25,7 @@ class Monitor:
     """Writes `vi/residual`, `vi/operator_calls` and, if the game has one, `vi/gap`.
 
     With `AutoMinMax` or its bases, it also writes what they adapt in each group, such as
-    `vi/step_size/group_0`. For a group with `adversary="multipliers"`, it writes the largest as
+    `vi/step_size/group_0`. For a group of multipliers, it writes the largest as
     `vi/multiplier/group_1`, and as `vi/violation/group_1` the worst of their constraints, each
     averaged over the steps since the last record. On several processes, build it on each: all
     measure, and rank 0 writes.
@@ -168,7 +168,7 @@ class _Constraints:
 
     def add(self, z: Point) -> None:
         for group in z.groups:
-            if group.options.get("adversary") == "multipliers":
+            if group.role == "multipliers":
                 for position, gradient in group.gradients(()).items():
                     _, total, count = self._sums.get((group.index, position), (group, 0.0, 0))
                     total = total - group.sign * gradient.detach().to(at_least_single(gradient))

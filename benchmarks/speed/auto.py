@@ -1,5 +1,7 @@
-"""What the steps of AutoMinMax cost beside the passes of a DCGAN, and what its state holds."""
+"""What the steps of AutoMinMax cost, beside fused Adam's and beside the passes of a DCGAN."""
 
+from collections.abc import Iterator
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -8,10 +10,40 @@ from torch.nn.functional import softplus
 
 import torch_vi as vi
 from speed.peers import resnet
-from speed.timing import Settings, print_table, seconds, state_bytes
+from speed.timing import Settings, in_turns, peak_bytes, print_table, seconds, state_bytes
 
 BATCH = 64
-PERIOD = 40  # steps, from one eigendecomposition to the next
+PERIOD = 40  # steps, after which both editions have done all that they do now and then
+LAYERS = pairwise((100, 128, 256, 512, 1024, 784))
+SHAPES = {
+    "an MLP with sides of up to 1,024": [s for n, m in LAYERS for s in ((m, n), (m,))],
+    "four convolutions of 512 × 512 × 3 × 3": 4 * [(512, 512, 3, 3)],
+    "40 adapters of 8 × 512": 20 * [(8, 512), (512, 8)],
+}
+OPTIMIZERS = {
+    "Adam": partial(torch.optim.Adam, fused=True),
+    "model": vi.AutoMinMax,
+    "critic": partial(vi.AutoMinMax, adversary=True),
+    "edition=1": partial(vi.AutoMinMax, edition=1),
+}
+
+
+def with_gradients(shapes: list[tuple[int, ...]], device: torch.device) -> list[torch.Tensor]:
+    parameters = [0.02 * torch.randn(shape, device=device) for shape in shapes]
+    for parameter in parameters:
+        parameter.grad = torch.randn_like(parameter)
+    return parameters
+
+
+def in_steps_of_adam(settings: Settings) -> Iterator[list[str]]:
+    for name, shapes in SHAPES.items():
+        steps = {
+            k: make(with_gradients(shapes, settings.device)).step for k, make in OPTIMIZERS.items()
+        }
+        for step in steps.values():  # the first steps refresh more often
+            seconds(step, settings.device, repeats=PERIOD // 2)
+        times = in_turns(steps, settings._replace(rounds=min(3, settings.rounds)), repeats=PERIOD)
+        yield [name, *(f"{times.ratio(key, 'Adam'):.1f}" for key in [*OPTIMIZERS][1:])]
 
 
 def networks(widths: tuple[int, ...]) -> tuple[nn.Module, nn.Module]:
@@ -48,19 +80,24 @@ def row(widths: tuple[int, ...], device: torch.device) -> list[str]:
     return [f"{pixels}", f"{1e3 * theirs:.0f}", f"{1e3 * ours:.0f}", f"{ours / theirs:.0%}"]
 
 
-def vectors_on_resnet() -> float:
-    parameters = [torch.empty(shape, device="meta") for shape in resnet()]
-    for parameter in parameters:
-        parameter.grad = torch.empty_like(parameter)
-    opt = vi.AutoMinMax(parameters)
-    opt.step()
-    return state_bytes(opt) / sum(parameter.nbytes for parameter in parameters)
+def copies_of_resnet() -> tuple[float, float]:
+    """The state, and the most further memory in the first steps, which allocate what is kept."""
+    parameters = with_gradients(resnet(), torch.device("cpu"))
+    opt, size = vi.AutoMinMax(parameters, adversary=True), sum(p.nbytes for p in parameters)
+    peak = peak_bytes(lambda: [opt.step() for _ in range(10)])
+    return state_bytes(opt) / size, (peak - state_bytes(opt)) / size
 
 
 def report(settings: Settings) -> None:
+    print_table(
+        "A step of AutoMinMax with its refreshes, in steps of fused Adam",
+        ["Tensors", "As the model", "As the critic", "`edition=1`"],
+        in_steps_of_adam(settings),
+    )
     print_table(
         "AutoMinMax on a DCGAN of width 64 at batch 64, for one turn of both players",
         ["Pixels", "Forward and backward, ms", "Steps, ms", "Share"],
         (row(widths, settings.device) for widths in ((64, 128, 256), (64, 128, 256, 512))),
     )
-    print(f"\nOn ResNet-18 its state is {vectors_on_resnet():.2f} copies of the parameters.")
+    state, further = copies_of_resnet()
+    print(f"\nOn ResNet-18 its state is {state:.2f} copies, and a step needs {further:.2f} more.")

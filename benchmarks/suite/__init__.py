@@ -1,1 +1,1 @@
-"""Twelve min-max tasks on which an optimizer with no options is set against a tuned Adam."""
+"""Min-max tasks on which an optimizer with no options is set against a tuned Adam."""

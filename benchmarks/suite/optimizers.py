@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.optim import Optimizer
 
+import torch_vi as vi
+
 
 class Entrant(NamedTuple):
     """An optimizer's name, and its options as `key=value` words."""
@@ -32,6 +34,14 @@ def adam(lr: float, beta1: float, ratio: float) -> Entrant:
 UNTUNED_ADAM = adam(2e-4, 0.5, 1)
 SOAP = Entrant("soap")
 AUTO = Entrant("auto")
+FIRST_EDITION = Entrant("auto", "edition=1")
+JOINT_METHODS = {
+    "ExtraGradient": vi.ExtraGradient,
+    "SameSampleSEG": vi.SameSampleSEG,
+    "AMP": vi.AMP,
+}
+"""They take two calls for an iteration, of one optimizer that holds both players."""
+METHODS = [Entrant(name) for name in ("OE", *JOINT_METHODS)]
 
 
 def _adam(
@@ -50,12 +60,14 @@ def _soap(params: Iterable[Tensor], adversary: bool) -> Optimizer:
 def _auto(
     params: Iterable[Tensor], adversary: bool, lr_factor: float = 1, **options: Any
 ) -> Optimizer:
-    import torch_vi as vi
-
     optimizer = vi.AutoMinMax(params, adversary=adversary, **options)
     for group in optimizer.param_groups:
         group["lr"] *= lr_factor
     return optimizer
+
+
+def _extrapolation(params: Iterable[Tensor], adversary: bool, **options: Any) -> Optimizer:
+    return vi.OE(params, base="auto", adversary=adversary, **options)
 
 
 def _value(text: str) -> Any:
@@ -65,4 +77,4 @@ def _value(text: str) -> Any:
         return text
 
 
-_BUILDERS = {"adam": _adam, "soap": _soap, "auto": _auto}
+_BUILDERS = {"adam": _adam, "soap": _soap, "auto": _auto, "OE": _extrapolation}

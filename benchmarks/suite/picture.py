@@ -10,7 +10,7 @@ from suite.comparison import Comparison
 from suite.report import SCORES
 
 PANELS = {"AutoMinMax": "In as many steps", "AutoMinMax, equal time": "In as much CPU time"}
-GROUPS = {"held-out tasks, mean": True, "development tasks, mean": False}
+GROUPS = {"real widths, mean": "real", "small networks, mean": "small"}
 
 
 def draw(comparisons: Sequence[Comparison], path: Path) -> None:
@@ -22,9 +22,11 @@ def draw(comparisons: Sequence[Comparison], path: Path) -> None:
         figure.subplots(1, 2, sharey=True), PANELS.items(), strict=True
     ):
         rows = {}
-        for mean, held_out in GROUPS.items():
-            group = [c for c in comparisons if c.task.held_out == held_out]
-            if ratios := {c.task.name: SCORES[column](c) for c in group}:
+        for mean, tier in GROUPS.items():
+            group = [c for c in comparisons if c.task.tier == tier]
+            if ratios := {
+                c.task.name + " (held out)" * c.task.held_out: SCORES[column](c) for c in group
+            }:
                 rows |= ratios | {mean: geometric_mean(ratios.values())}
         for row, (name, ratio) in enumerate(rows.items()):
             is_mean = name in GROUPS
@@ -36,7 +38,7 @@ def draw(comparisons: Sequence[Comparison], path: Path) -> None:
             if axes is figure.axes[0]:
                 axes.text(-0.02, place, name, va="center", ha="right", weight=weight)
         axes.axvline(1, color="black", linewidth=1)
-        axes.set(title=title, xlim=(0, 1.4), ylim=(place + 0.7, -0.7), yticks=[])
+        axes.set(title=title, xlim=(0, 1.6), ylim=(place + 0.7, -0.7), yticks=[])
         axes.set_xticks([0, 0.5, 1], ["0", "0.5", "tuned Adam"])
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100)

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from statistics import geometric_mean
 from typing import TypeVar
 
 from suite.comparison import Comparison
-from suite.optimizers import AUTO, SOAP, UNTUNED_ADAM, Entrant
+from suite.optimizers import AUTO, FIRST_EDITION, METHODS, SOAP, UNTUNED_ADAM, Entrant
 from suite.results import MissingRunError
+from suite.tasks import Task
 
 T = TypeVar("T")
 Column = Callable[[Comparison], float]
@@ -15,21 +18,25 @@ Column = Callable[[Comparison], float]
 SCORES: dict[str, Column] = {
     "AutoMinMax": lambda comparison: comparison.at_equal_calls(AUTO).score,
     "AutoMinMax, equal time": lambda comparison: comparison.at_equal_time(AUTO).score,
+    "`edition=1`": lambda comparison: comparison.at_equal_calls(FIRST_EDITION).score,
     "untuned Adam": lambda comparison: comparison.at_equal_calls(UNTUNED_ADAM).score,
     "SOAP": lambda comparison: comparison.at_equal_calls(SOAP).score,
 }
 TIMES: dict[str, Column] = {
     "AutoMinMax": lambda comparison: comparison.at_equal_calls(AUTO).seconds,
     "AutoMinMax, equal time": lambda comparison: comparison.at_equal_time(AUTO).seconds,
-    "SOAP": lambda comparison: comparison.at_equal_calls(SOAP).seconds,
 }
 
 
 def report(usual: Sequence[Comparison], long: Sequence[Comparison]) -> str:
-    variants = [entrant for entrant in usual[0].results.entrants("auto") if entrant != AUTO]
+    variants = sorted({*usual[0].results.entrants("auto")} - {AUTO, FIRST_EDITION})
     sections = {
         "Score over tuned Adam's (lower is better)": _ratios(usual, SCORES),
         "CPU time over tuned Adam's": _ratios(usual, TIMES),
+        "The methods with the base auto, on the first seed: score over tuned Adam's": _ratios(
+            usual,
+            {entrant.optimizer: partial(_on_first_seed, entrant) for entrant in (AUTO, *METHODS)},
+        ),
         "Ten times the calls: score over that of Adam tuned for this length": _ratios(
             long, {"AutoMinMax": SCORES["AutoMinMax"]}
         ),
@@ -47,6 +54,22 @@ def stored(read: Callable[[Comparison], T], comparison: Comparison) -> T | None:
     return None
 
 
+def groups_of(tasks: Iterable[Task]) -> dict[str, list[Task]]:
+    """The sets of tasks that have a mean."""
+    groups: dict[str, list[Task]] = {}
+    for task in tasks:
+        groups.setdefault(f"{task.tier} tier", []).append(task)
+        if task.held_out:
+            groups.setdefault(f"{task.tier} tier, held out", []).append(task)
+    return groups
+
+
+def _on_first_seed(entrant: Entrant, comparison: Comparison) -> float:
+    """Over Adam's mean on all seeds, which is less noisy."""
+    ours = replace(comparison, seeds=comparison.seeds[:1]).measure(entrant)
+    return ours.score / comparison.measure(comparison.tuned()).score
+
+
 def _over_default(variant: Entrant) -> Column:
     return lambda comparison: comparison.measure(variant).score / comparison.measure(AUTO).score
 
@@ -59,12 +82,9 @@ def _ratios(comparisons: Sequence[Comparison], columns: dict[str, Column]) -> st
         [task.name + " (held out)" * task.held_out, *map(_number, row)]
         for task, row in values.items()
     ]
-    groups = {"all": list(values.values())}
-    if len({task.held_out for task in values}) == 2:
-        groups["development"] = [row for task, row in values.items() if not task.held_out]
-        groups["held out"] = [row for task, row in values.items() if task.held_out]
-    for name, group in groups.items():
-        means = [None if None in c else geometric_mean(c) for c in zip(*group, strict=True)]
+    for name, tasks in groups_of(values).items():
+        by_column = zip(*map(values.get, tasks), strict=True)
+        means = [None if None in column else geometric_mean(column) for column in by_column]
         rows.append([f"**geometric mean, {name}**", *map(_number, means)])
     return _table(["task", *columns], rows)
 

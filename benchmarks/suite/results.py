@@ -2,6 +2,7 @@
 
 import csv
 import math
+from collections.abc import Container
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,9 +49,9 @@ class Results:
         settings = {key[3] for key in self._runs if key[2] == optimizer}
         return [Entrant(optimizer, setting) for setting in sorted(settings)]
 
-    def forget(self, optimizer: str) -> None:
-        """Drops an optimizer's runs. No other process may be writing meanwhile."""
-        kept = [row for row in self._rows() if row[2] != optimizer]
+    def forget(self, optimizers: Container[str]) -> None:
+        """Drops their runs, but for the first edition's. No other process may be writing."""
+        kept = [row for row in self._rows() if row[2] not in optimizers or "edition=1" in row[3]]
         with self.path.open("w", newline="", encoding="utf-8") as file:
             csv.writer(file, lineterminator="\n").writerows([COLUMNS, *kept])
         self._read()
@@ -71,7 +72,7 @@ class Results:
 
 def _attempt(task: Task, entrant: Entrant, seed: int, turns: int) -> tuple[float, float]:
     try:
-        return train(task, entrant.make, seed, turns)
+        return train(task, entrant, seed, turns)
     except RuntimeError as error:
         # Binary cross-entropy and eigendecompositions raise on the NaNs of a diverged run.
         if not any(sign in str(error) for sign in ("between 0 and 1", "linalg")):

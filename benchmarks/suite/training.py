@@ -2,16 +2,19 @@
 
 import math
 import time
+from collections.abc import Iterable
 
 import torch
+from torch import Tensor
 
+from suite.optimizers import JOINT_METHODS, Entrant
 from suite.tasks import Task
-from suite.tasks.parts import Make
+from suite.tasks.parts import Game
 
 AVERAGED_SHARE = 0.05
 
 
-def train(task: Task, make: Make, seed: int, turns: int) -> tuple[float, float]:
+def train(task: Task, entrant: Entrant, seed: int, turns: int) -> tuple[float, float]:
     """Returns the score of the averaged weights, and the CPU seconds of the training alone.
 
     The average is exponential, with a horizon of a twentieth of the run. BatchNorm is scored with
@@ -22,7 +25,9 @@ def train(task: Task, make: Make, seed: int, turns: int) -> tuple[float, float]:
     # Denormal numbers slow a CPU down severalfold, and would make the times depend on luck.
     torch.set_flush_denormal(True)
     torch.manual_seed(seed)
-    game = task.build(make)
+    is_joint = entrant.optimizer in JOINT_METHODS
+    game = _played_jointly(task, entrant) if is_joint else task.build(entrant.make)
+    turns //= 2 if is_joint else 1
     weights = [parameter.detach() for parameter in game.model.parameters()]
     averages = [weight.clone() for weight in weights]
     rate = min(1.0, 1 / (AVERAGED_SHARE * turns))
@@ -38,3 +43,34 @@ def train(task: Task, make: Make, seed: int, turns: int) -> tuple[float, float]:
     with torch.no_grad():
         score = game.score()
     return (score if math.isfinite(score) else math.inf), seconds
+
+
+class _Collector:
+    """Stands in for a player's optimizer, so that a turn of the loop only adds up gradients."""
+
+    def __init__(self, params: Iterable[Tensor], adversary: bool) -> None:
+        self.param_groups = [{"params": list(params), "adversary": adversary}]
+
+    def zero_grad(self) -> None:
+        pass
+
+    def step(self) -> None:
+        pass
+
+
+def _played_jointly(task: Task, entrant: Entrant) -> Game:
+    """A turn of this game is an iteration of the method, whose closure is the task's turn."""
+    groups = []
+
+    def make(params: Iterable[Tensor], adversary: bool) -> _Collector:
+        groups.extend((collector := _Collector(params, adversary)).param_groups)
+        return collector
+
+    game = task.build(make)
+    opt = JOINT_METHODS[entrant.optimizer](groups, base="auto", **entrant.options)
+
+    def closure() -> None:
+        opt.zero_grad()
+        game.turn()
+
+    return game._replace(turn=lambda: opt.step(closure))

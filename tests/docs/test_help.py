@@ -10,7 +10,7 @@ import torch
 import torch_vi as vi
 from tests.optim.registry import build
 from torch_vi import compat
-from torch_vi.optim._core.bases import BASES
+from torch_vi.optim.bases import BASES
 
 
 def entries(method):

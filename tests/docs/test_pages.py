@@ -9,11 +9,11 @@ import torch_vi as vi
 from tests.docs.pages import PAGES, ROOT, text
 from torch_vi.cli import config
 from torch_vi.gan.settings import Settings
-from torch_vi.optim._core.bases.plain import Adam
 from torch_vi.optim._core.closures import Closures
 from torch_vi.optim._core.edits import Edits
 from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.point import Point
+from torch_vi.optim.bases.plain import Adam
 
 every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 

@@ -60,6 +60,18 @@ def test_zero_redundancy_trains_and_resumes_with_an_output(on_each_rank):
         assert_same(found, run.with_zero(None), atol=1e-9)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", run.ROUNDED)
+@pytest.mark.parametrize("engine", ["ddp", "fsdp"])
+def test_all_ranks_take_the_first_ones_bases(name, engine, on_each_rank):
+    for found in on_each_rank(f"rounded {engine} {name}"):
+        assert_same(found, run.with_other_rounding(None, run.ROUNDED[name]), atol=1e-6)
+
+
+def test_zero_redundancy_guesses_the_role_from_the_whole_group(on_each_rank):
+    assert on_each_rank("roles") == 2 * [["critic", "critic"]]
+
+
 def test_backward_names_the_way_out_under_fsdp(on_each_rank):
     assert all("requires_grad_(False)" in message for message in on_each_rank("backward"))
 

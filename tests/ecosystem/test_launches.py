@@ -140,6 +140,20 @@ def test_auto_batches_its_work_by_shape():
     assert few == many
 
 
+def test_auto_waits_at_most_once_in_a_step_and_seldom(as_on_a_gpu, monkeypatch):
+    as_on_a_gpu()
+    params = [torch.randn(shape) for shape in [(8, 6), (8, 6), (8,), (4, 20, 3, 3)]]
+    opt, waits = vi.AutoMinMax(params, adversary=True), []
+    tolist, cpu = torch.Tensor.tolist, torch.Tensor.cpu
+    monkeypatch.setattr(torch.Tensor, "tolist", lambda self: waits.append(step) or tolist(self))
+    monkeypatch.setattr(torch.Tensor, "cpu", lambda self: waits.append(step) or cpu(self))
+    for step in range(1, 41):  # noqa: B007
+        for parameter in params:
+            parameter.grad = torch.randn_like(parameter)
+        opt.step()
+    assert waits == [1, 3, 10, 20, 23, 30, 40]
+
+
 def test_check_finite_waits_once():
     def make(params):
         return vi.OptimisticAdam(params, check_finite=True)

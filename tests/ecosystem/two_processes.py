@@ -4,9 +4,11 @@ import os
 import sys
 import traceback
 from collections import Counter
+from contextlib import ExitStack
 from datetime import timedelta
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import torch
 import torch.distributed.checkpoint as dcp
@@ -18,6 +20,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torch_vi as vi
 from tests.ecosystem.toy import Toy, batches, closure_of
+from torch_vi.tensors.sharded import local
 
 CAN_SHARD = hasattr(torch.cpu.Stream, "record_event")
 NO_SHARDS = "in this release of torch, FSDP2 does not run on a CPU"
@@ -28,6 +31,7 @@ TORCHRUN = [
 SEEDED = {"generator": 3}
 CASES = {
     "auto": {"adversary": True, "refresh_every": 3, "output": "average"},
+    "lookahead-minmax": {"base": "auto", "adversary": True, "output": "average"},
     "extra-adam": {"lr": 0.01, "constraint": vi.Box(-0.3, 0.3), "output": vi.outputs.EMA(0.5)},
     "optimistic-adam": {"lr": 0.01, "constraint": vi.Ball(0.5), "weight_decay": 0.1},
     "extragradient": {"lr": 0.3, "constraint": vi.Simplex(), "output": vi.outputs.Best()},
@@ -38,6 +42,12 @@ CASES = {
     "block-operator-extrapolation": {"lr": 0.1, "output": "average", **SEEDED},
     "block-mirror-prox": {"lr": 0.3, "lookahead": vi.Lookahead(2), **SEEDED},
     "descent-ascent": {"lr": 0.01, "base": torch.optim.RMSprop, "output": "average"},
+}
+ROUNDED = {
+    "soap": {"base": "soap"},
+    "first": {"base": "auto", "edition": 1},
+    "second": {"base": "auto", "lookahead": vi.Lookahead()},
+    "critic": {"base": "auto", "lookahead": vi.Lookahead(), "adversary": True},
 }
 
 
@@ -155,6 +165,41 @@ def with_zero(engine):
     return [toy.flat()]
 
 
+def with_other_rounding(engine, options):
+    """Rank 1 finds quite other bases. Under FSDP2, a clamp by hand reaches only rank 0's rows."""
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(8, 12), nn.Tanh(), nn.Linear(12, 6)).double()
+    inputs = torch.randn(45, 16, 8, dtype=torch.float64)
+    whole = {"ddp": DistributedDataParallel, "fsdp": fully_shard}.get(engine, lambda m: m)(model)
+    opt = vi.GradientDescentAscent(model.parameters(), lr=0.01, eps=1e-6, **options)
+    eigh, qr = torch.linalg.eigh, torch.linalg.qr
+    with ExitStack() as stack:
+        if engine and distributed.get_rank():
+            stack.enter_context(
+                patch("torch.linalg.eigh", lambda m: eigh(m + m[..., :1] * m[..., :1, :]))
+            )
+            stack.enter_context(patch("torch.linalg.qr", lambda m: qr(m + 0.1 * m.flip(-2))))
+        for batch in map(mine, inputs):
+            opt.zero_grad()
+            (whole(batch) - batch[:, :6].sin()).square().mean().backward()
+            opt.step()
+            if options == ROUNDED["second"] and not (engine == "fsdp" and distributed.get_rank()):
+                local(model[0].weight.data)[:2].clamp_(-0.1, 0.1)
+    weights = [p.full_tensor() if engine == "fsdp" else p for p in model.parameters()]
+    return [torch.cat([weight.detach().flatten() for weight in weights])]
+
+
+def roles_under_zero(edition):
+    critic = DistributedDataParallel(nn.Linear(8, 4))  # so each rank gets a single tensor
+    opt = ZeroRedundancyOptimizer(
+        critic.parameters(), optimizer_class=vi.AutoMinMax, adversary=True, edition=edition
+    )
+    for _ in range(3):
+        critic(torch.ones(2, 8)).sum().backward()
+        opt.step()
+    return [group.role for group in opt.optim._loop.point.groups]
+
+
 def backward_under_fsdp():
     toy = wrapped("fsdp", Toy())
     try:
@@ -210,6 +255,10 @@ def main(folder):
             logs = folder / f"logs of rank {rank}" / name / engine
             jobs[f"{engine} {name}"] = partial(trajectory, name, engine, logs)
         jobs[f"saved {name}"] = partial(save, name, folder / name)
+    for name, options in ROUNDED.items():
+        for engine in ("ddp", "fsdp"):
+            jobs[f"rounded {engine} {name}"] = partial(with_other_rounding, engine, options)
+    jobs["roles"] = lambda: [*roles_under_zero(1), *roles_under_zero(2)]
     jobs["backward"] = backward_under_fsdp
     results = {}
     for key, job in jobs.items():

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from itertools import cycle
 
 import numpy as np
 import pytest
@@ -11,13 +12,14 @@ from torch import nn
 from torch.nn.functional import mse_loss, softplus
 
 import torch_vi as vi
-from tests.optim import reference
+from tests.optim import reference, second_edition
 from tests.optim.problem import Problem
 from tests.optim.registry import build_or_skip, every_method, through_a_file
 
 SHAPES = [(), (5,), (5,), (4, 3), (4, 3), (1, 6), (3, 2, 2), (3, 20, 3, 3), (2, 300), (300,)]
 SHAPES += [(2, 3, 130), (2, 3, 130), (3, 2, 70)]
 COUPLING = torch.tensor([[1.0, 2, 0], [0, -1, 1], [3, 0, 1]])
+every_edition = pytest.mark.parametrize("edition", [1, 2])
 
 
 def gradients(shapes, steps):
@@ -42,7 +44,7 @@ def stepped(make, start, all_gradients, sign=1):
     ("role", "shapes"),
     [("model", SHAPES), ("critic", SHAPES), ("multipliers", [(), (5,), (5,)])],
 )
-def test_it_follows_its_transcription(role, shapes, maximize):
+def test_the_first_edition_follows_its_transcription(role, shapes, maximize):
     (start, *values), options = gradients(shapes, 46), {"max_side": 32, "maximize": maximize}
     start = [np.array(2 * point) for point in start]  # so that the multipliers' steps grow
     found = stepped(
@@ -54,6 +56,59 @@ def test_it_follows_its_transcription(role, shapes, maximize):
     for index, point in enumerate(start):
         expected = reference.auto(point, [value[index] for value in values], role, max_side=32)
         np.testing.assert_allclose(found[index], expected, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize("maximize", [False, True])
+@pytest.mark.parametrize("role", ["model", "critic", "multipliers"])
+def test_the_second_edition_follows_its_transcription(role, maximize):
+    shapes = [*SHAPES, (70, 80), (12, 1200), (12, 1200), (1, 8, 6, 3, 3)]
+    start, *values = gradients(shapes, 64)
+    start = [np.array(size * point) for size, point in zip(cycle([2, 0.1, 0, 0.01]), start)]
+    values[33] = [1e4 * np.array(value) for value in values[33]]
+    options = {"adversary": role != "model" and role, "maximize": maximize}
+    found = stepped(lambda p: vi.AutoMinMax(p, **options), start, values, -1 if maximize else 1)
+    for ours, expected in zip(found, second_edition.last_iterate(start, values, role), strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=0, atol=1e-7)
+
+
+def test_a_late_critic_has_not_spent_its_steps():
+    start, *values = gradients([(4, 3), (4,)], 30)
+    zeros = 199 * [[0 * value for value in values[0]]]
+    early, late = (
+        stepped(lambda p: vi.AutoMinMax(p, adversary=True, whitening_rank=0), start, wait + values)
+        for wait in ([], zeros)
+    )
+    moves = [np.linalg.norm(end[0].numpy() - start[0]) for end in (early, late)]
+    assert 1 <= moves[1] / moves[0] < 1.5  # Adam's first steps are longer after zeros
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (4, 4), (8, 512), (512, 8), (512,), (1, 512), (64, 64)])
+def test_the_state_of_any_tensor_is_in_proportion(shape):
+    parameter = torch.ones(shape)
+    parameter.grad, opt = torch.randn(shape), vi.AutoMinMax([parameter], adversary="critic")
+    opt.step()
+    tensors = filter(torch.is_tensor, opt.state[parameter].values())
+    assert sum(tensor.numel() for tensor in tensors) <= 8 * parameter.numel()
+
+
+def test_a_gate_whose_gradient_keeps_its_sign_goes_further_than_under_adam():
+    values = 2000 * [[np.array([-1.0])]]
+    (ours,), (theirs,) = (
+        stepped(make, [np.zeros(1)], values)
+        for make in (vi.AutoMinMax, lambda params: torch.optim.Adam(params, 0.01))
+    )
+    assert ours > theirs
+
+
+def test_a_spike_in_one_entry_does_not_freeze_the_layer():
+    start, *values = gradients([(16, 8)], 100)
+    spiked = copy.deepcopy(values)
+    spiked[49][0][3, 2] = 1e8
+    calm, shaken = (
+        stepped(vi.AutoMinMax, start, run)[0] - stepped(vi.AutoMinMax, start, run[:80])[0]
+        for run in (values, spiked)
+    )
+    assert shaken.abs().median() > 0.2 * calm.abs().median()
 
 
 def test_without_bases_soap_is_adam():
@@ -100,10 +155,12 @@ def play(make, value, size, steps):
     ],
     ids=["xy", "bilinear", "dirac"],
 )
-def test_it_converges_with_no_schedule_where_adam_does_not(value, size):
-    assert (
-        play(lambda p, adversary: vi.AutoMinMax(p, adversary=adversary), value, size, 2000) < 0.03
-    )
+@every_edition
+def test_it_converges_with_no_schedule_where_adam_does_not(value, size, edition):
+    def make(params, adversary):
+        return vi.AutoMinMax(params, adversary=adversary, edition=edition)
+
+    assert play(make, value, size, 2000) < 0.03
     assert play(lambda p, _: torch.optim.Adam(p, 2e-3, (0.5, 0.999)), value, size, 2000) > 0.5
 
 
@@ -155,10 +212,12 @@ def test_a_named_role_holds_however_the_tensors_are_grouped():
     torch.testing.assert_close(apart, whole)
 
 
-def test_rows_that_get_no_gradient_stay_exactly_where_they_are():
+@every_edition
+def test_rows_that_get_no_gradient_stay_exactly_where_they_are(edition):
     torch.manual_seed(0)
     model = nn.Sequential(nn.Embedding(20, 8, padding_idx=7), nn.Linear(8, 1))
-    opt, before = vi.AutoMinMax(model.parameters()), model[0].weight.detach().clone()
+    opt = vi.AutoMinMax(model.parameters(), edition=edition)
+    before = model[0].weight.detach().clone()
     for _ in range(90):
         tokens = torch.randint(15, (4,))
         opt.zero_grad()
@@ -252,11 +311,12 @@ def test_a_scheduler_scales_the_next_step_exactly():
 
 @pytest.mark.parametrize("scale", [0.0, 1e-30, 1e-8, 1e15])
 @pytest.mark.parametrize("adversary", [False, True])
-def test_any_shape_layout_and_scale_takes_finite_steps(scale, adversary):
+@every_edition
+def test_any_shape_layout_and_scale_takes_finite_steps(scale, adversary, edition):
     shapes = [*SHAPES, (0,), (0, 3), (1, 1, 1), (2, 3, 2, 2, 2), (600, 2)]
     params = [torch.zeros(shape) for shape in shapes]
     params += [torch.zeros(3, 4).T, torch.zeros(4, 3, 2, 2).to(memory_format=torch.channels_last)]
-    opt = vi.AutoMinMax(params, adversary=adversary)
+    opt = vi.AutoMinMax(params, adversary=adversary, edition=edition)
     for _ in range(6):
         for parameter in params:
             parameter.grad = scale * torch.ones(parameter.shape)
@@ -277,15 +337,16 @@ def test_a_failed_eigendecomposition_keeps_the_old_basis(failure, monkeypatch):
     regression(diagonal, vi.AutoMinMax(diagonal.parameters(), max_side=0), 9, torch.float64)
     monkeypatch.setattr(torch.linalg, "eigh", eigh)
     with pytest.warns(match="old basis stays") if failure == "error" else torch.enable_grad():
-        regression(ours, vi.AutoMinMax(ours.parameters()), 9, torch.float64)
+        regression(ours, vi.AutoMinMax(ours.parameters(), edition=1), 9, torch.float64)
     torch.testing.assert_close(ours.state_dict(), diagonal.state_dict())
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
-def test_a_resume_between_two_refreshes_is_exact(dtype):
+@every_edition
+def test_a_resume_between_two_refreshes_is_exact(dtype, edition):
     models = network().to(dtype), network().to(dtype)
     for model, is_resumed in zip(models, (False, True), strict=True):
-        opt = vi.AutoMinMax(model.parameters(), adversary=True)
+        opt = vi.AutoMinMax(model.parameters(), adversary=True, edition=edition)
         regression(model, opt, 23, dtype)
         if is_resumed:
             saved, opt = through_a_file(opt.state_dict()), vi.AutoMinMax(model.parameters())
@@ -313,31 +374,35 @@ def test_adams_step_size_does_not_come_back_through_a_scheduler():
     ]
 
 
-def test_the_state_of_resnet_18_is_at_most_five_vectors():
+@pytest.mark.parametrize(("edition", "most"), [(1, 5), (2, 4)])
+def test_the_state_of_resnet_18_is_a_few_vectors(edition, most):
     with torch.device("meta"):
         params = list(torchvision.models.resnet18().parameters())
-    opt = vi.AutoMinMax(params, adversary=True)
+    opt = vi.AutoMinMax(params, adversary=True, edition=edition)
     for parameter in params:
         parameter.grad = torch.empty_like(parameter)
     opt.step()
     tensors = [v for state in opt.state.values() for v in state.values() if torch.is_tensor(v)]
-    assert 3 < sum(t.numel() for t in tensors) / sum(p.numel() for p in params) <= 5
+    assert 3 < sum(t.numel() for t in tensors) / sum(p.numel() for p in params) <= most
 
 
-def test_the_monitor_shows_what_it_adapts(tmp_path):
+@pytest.mark.parametrize(("edition", "step", "slack"), [(1, 1e-5, 1e-3), (2, 1e-5 / 0.6, 1e-2)])
+def test_the_monitor_shows_what_it_adapts(edition, step, slack, tmp_path):
+    """The first edition is half-way through its warm-up. The second follows by iteration."""
     model, multiplier = network(), torch.full((2,), 4.0)
     groups = [{"params": model.parameters()}, {"params": [multiplier], "adversary": True}]
-    opt = vi.AutoMinMax(groups, lr=1e-5)
+    opt = vi.AutoMinMax(groups, lr=1e-5, edition=edition)
     with vi.Monitor(opt, tmp_path, every=10) as monitor:
         for _ in range(10):
             multiplier.grad = torch.ones(2)
             model(torch.ones(4)).sum().backward()
             opt.step()
     found = {tag.removeprefix("vi/"): value for tag, value in monitor.latest.items()}
-    assert found["step_size/group_0"] == pytest.approx(1e-5, rel=1e-3)  # half-way through warm-up
-    assert found["step_size/group_1"] == pytest.approx(1e-5, rel=1e-3)
+    assert found["step_size/group_0"] == pytest.approx(step, rel=1e-3)
+    assert found["step_size/group_1"] == pytest.approx(step, rel=1e-3)
     assert found["step_growth/group_1"] == pytest.approx(4, rel=1e-3)
-    assert found["top_eigenvalue_share/group_0"] == pytest.approx(1, rel=1e-3)  # one sample
+    assert found["top_eigenvalue_share/group_0"] == pytest.approx(1, rel=slack)  # one sample
+    assert found["multiplier/group_1"] == pytest.approx(4, rel=1e-3)  # whose role was guessed
 
 
 @pytest.mark.parametrize(
@@ -346,6 +411,10 @@ def test_the_monitor_shows_what_it_adapts(tmp_path):
         ({"adversary": "yes"}, "adversary"),
         ({"max_side": -1}, "max_side"),
         ({"amsgrad": True}, "amsgrad"),
+        ({"edition": 3}, "edition must be one of"),
+        ({"edition": True}, "edition must be one of"),
+        ({"edition": 2, "max_side": 8}, "'max_side' has no meaning in edition 2"),
+        ({"edition": 1, "whitening_rank": 8}, "'whitening_rank' has no meaning in edition 1"),
         ({"base": "adam"}, "its own base"),
     ],
 )

@@ -1,12 +1,21 @@
 """What has to be known of a run on several processes. On one process, all of it does nothing."""
 
+import gc
 import sys
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
-from torch import distributed, nn
+from torch import Tensor, distributed, nn
+from torch.utils.weak import WeakIdKeyDictionary
+
+Peers: TypeAlias = tuple[Any, ...]
+"""Process groups, which together reach all that have to agree. None is the default group."""
+
+_replicas = WeakIdKeyDictionary()
+"""For each parameter that has been asked about, a function that gives its `Peers`."""
 
 
 def is_distributed() -> bool:
@@ -16,6 +25,48 @@ def is_distributed() -> bool:
 
 def is_first_process() -> bool:
     return not is_distributed() or distributed.get_rank() == 0
+
+
+def declare_replicas(parameters: Iterable[Tensor], peers: Peers) -> None:
+    """Say which processes step these parameters alike, where DDP's wrapper does not tell."""
+    for parameter in parameters:
+        _replicas[parameter] = lambda: peers
+
+
+def replicas_of(parameter: Tensor) -> Peers:
+    """The processes that step copies of this parameter, from the same gradients."""
+    if not is_distributed():
+        return ()
+    if parameter not in _replicas:
+        # DDP leaves no mark on a parameter, and an optimizer is not shown its wrapper.
+        for wrapper in gc.get_objects():
+            if issubclass(type(wrapper), nn.parallel.DistributedDataParallel):
+                for own in getattr(wrapper, "_module_parameters", ()):
+                    _replicas.setdefault(own, _peers_of(weakref.ref(wrapper)))
+    peers: Peers = _replicas.setdefault(parameter, tuple)()
+    return peers
+
+
+def _peers_of(reference: Callable[[], Any]) -> Callable[[], Peers]:
+    def peers() -> Peers:
+        wrapper = reference()
+        # Under `Join`, a process that has run out of data would never answer.
+        return () if wrapper is None or wrapper._join_config.enable else (wrapper.process_group,)
+
+    return peers
+
+
+def add_up_(tensor: Tensor, peers: Peers) -> None:
+    for group in peers:
+        distributed.all_reduce(tensor, group=group)
+
+
+def take_first_(tensor: Tensor, peers: Peers) -> None:
+    """Give all the value that the first process has."""
+    for group in peers:
+        shared = tensor.contiguous()
+        distributed.broadcast(shared, group=group, group_src=0)
+        tensor.copy_(shared)
 
 
 def is_fully_sharded(module: Any) -> bool:

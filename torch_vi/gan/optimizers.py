@@ -26,7 +26,7 @@ from torch_vi.optim import (
     OptimisticAdam,
     auto,
 )
-from torch_vi.optim._core.bases import BASES
+from torch_vi.optim.bases import BASES
 from torch_vi.policies import Policy
 
 Optimizer: TypeAlias = Method | TorchAdam
@@ -71,7 +71,9 @@ def build(groups: list[dict[str, Any]], settings: Settings) -> Optimizer:
             del options["base"]
         if settings.method == "auto":
             off = {"lookahead": None} if settings.optimizer.get("lookahead") is False else {}
-            options = auto.with_defaults(options | off)
+            options = auto.with_defaults(
+                options | off, [settings.generator, settings.discriminator]
+            )
         if options.get("base") == "auto":
             groups[DISCRIMINATOR]["adversary"] = True
         for group, name in zip(groups, PLAYERS, strict=True):
@@ -147,7 +149,7 @@ def _options(section: str, values: Mapping[str, Any]) -> dict[str, Any]:
         elif key == "base" and isinstance(value, str) and value not in BASES:
             value = _torch_class(name, value)
         elif key == "betas":
-            value = BASES["adam"].options["betas"][1](name, value)
+            value = BASES["adam"]["betas"][1](name, value)
         options[key] = value
     return options
 

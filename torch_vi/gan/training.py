@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_vi._utils.distributed import declare_replicas
 from torch_vi.adversarial import Augment
 from torch_vi.adversarial.penalties import check_length
 from torch_vi.constraints.prox import Prox, joint_residual
@@ -51,6 +52,8 @@ class Training:
         )
         self.game = self.new_game(settings, self.networks, self._batches)
         self.opt = optimizers.build(self.game.param_groups(), settings)
+        if team.size > 1:
+            declare_replicas((p for net in self.networks for p in net.parameters()), (None,))
         self.residuals: dict[str, float] = {}
         self._first_version = CHECKPOINT_VERSION  # of the format in which the run began
         self._groups = self.game.param_groups()

@@ -13,6 +13,7 @@ from torch_vi.optim._core.method import Method
 from torch_vi.optim._core.options import Modules, Options, Params
 from torch_vi.optim._core.point import Point
 from torch_vi.optim._core.state import ANCHOR
+from torch_vi.optim.bases import editions
 from torch_vi.outputs import Average, Last
 from torch_vi.tensors import Number, is_nonzero, largest
 
@@ -44,6 +45,7 @@ class AcceleratedMirrorProx(Method):
       own sample. The expected gap is O(L/t² + M/t + σ/√t).
     - With a `horizon` N, the set may be unbounded, and `certificate` takes the place of the gap.
       γ = t/(3(L + MN)), and with `noise` it is t/(5L + 3MN + βN√(N − 1)).
+    - With `base="auto"` and no constants, γ = 0.015, which that base adapts. It has no guarantee.
 
     Two calls per iteration and one of `smooth`. A search repeats the second call for each rejected
     step, and calls `smooth` once more for each step that it tries. Two stored vectors, and a third
@@ -119,6 +121,11 @@ class AcceleratedMirrorProx(Method):
     ) -> None:
         if smoothness == lipschitz == 0 and not noise:
             raise ValueError(_NO_SCALE)
+        if options.get("base") == "auto" and all(
+            c is None for c in (smoothness, lipschitz, noise, horizon)
+        ):
+            smoothness, lipschitz = 0.0, 1 / 2  # for which γ is lr
+            lr = lr * editions.LR
         own = {"smoothness": smoothness, "lipschitz": lipschitz, "diameter": diameter}
         first = {"first_smoothness": first_smoothness, "first_lipschitz": first_lipschitz}
         defaults = {

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Unpack
 
 from torch_vi._utils import checks
+from torch_vi.optim._core import own_steps
 from torch_vi.optim._core.method import Method, Phase
 from torch_vi.optim._core.options import Options, Params
 from torch_vi.optim._core.point import Point
@@ -47,7 +48,7 @@ class AlternatingDescentAscent(Method):
     _points = (ANCHOR,)
     _options = {"steps": (1, checks.count)}
     _memory = {"passed": 0}  # one bit for each group whose turn found no gradient
-    _takes_turns = True
+    _takes_turns = _takes_plain_steps = True
 
     def __init__(
         self, params: Params, lr: float | None = None, *, steps: int = 1, **options: Unpack[Options]
@@ -71,7 +72,7 @@ class AlternatingDescentAscent(Method):
             z.remember()
             z.memory["passed"] = 0
         self._check_order(z, block, field)
-        z.move(field.only({block}), z.lr)
+        own_steps.take(z, field.only({block}))
 
     def _check_order(self, z: Point, block: int, field: Vector) -> None:
         """A loop that takes the players in another order would train each on the other's loss."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Unpack
 
+from torch_vi.optim._core import own_steps
 from torch_vi.optim._core.method import Method, Phase
 from torch_vi.optim._core.options import Options, Params
 from torch_vi.optim._core.point import Point
@@ -36,7 +37,7 @@ class GradientDescentAscent(Method):
     """
 
     _family = "descent-ascent"
-    _only_moves = True
+    _only_moves = _takes_plain_steps = True
 
     def __init__(self, params: Params, lr: float | None = None, **options: Unpack[Options]) -> None:
         super().__init__(params, {"lr": lr, **options})
@@ -45,5 +46,5 @@ class GradientDescentAscent(Method):
         return (self._update,)
 
     def _update(self, z: Point, field: Vector) -> None:
-        z.move(field, z.lr)
+        own_steps.take(z, field)
         self._record(z, z.params, z.lr)

@@ -54,7 +54,7 @@ def observe_(covariance: Tensor, tensor: Tensor, axis: int, decay: float) -> Non
 
 
 def eigenvectors(covariance: Tensor, *, otherwise: Tensor) -> Tensor:
-    """By rising eigenvalue. Any orthogonal basis is sound, so a failure is no error.
+    """By rising eigenvalue. Any orthogonal basis is sound, so a failure to converge is no error.
 
     A slice that has had no gradient, such as an embedding's padding, keeps its own axis exactly.
     Adam would blow up the least rounding there, and move it.
@@ -67,7 +67,7 @@ def eigenvectors(covariance: Tensor, *, otherwise: Tensor) -> Tensor:
     scaled.diagonal(0, -2, -1).add_(jitter.where(is_used, -1.0))
     try:
         found: Tensor = torch.linalg.eigh(scaled.cpu() if scaled.is_mps else scaled)[1]
-    except RuntimeError as error:
+    except torch.linalg.LinAlgError as error:  # type: ignore[attr-defined]
         message = f"an eigendecomposition failed, so the old basis stays: {error}"
         warnings.warn(message, stacklevel=1)
         return otherwise

@@ -58,6 +58,12 @@ def largest(scalar: Scalar) -> Number:
     return reduce(lambda first, second: choose(first < second, second, first), scalar.values)
 
 
+def read(numbers: Tensor) -> list[float]:
+    """A vector's entries, after one wait for the device. A meta or fake tensor gives zeros."""
+    has_values = numbers.untyped_storage().device.type != "meta"
+    return numbers.tolist() if has_values else [0.0] * len(numbers)
+
+
 def is_nonzero(number: Number) -> bool:
     """A tensor may be, and a count becomes a tensor only once it is."""
     return isinstance(number, Tensor) or number != 0

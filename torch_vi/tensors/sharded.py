@@ -31,6 +31,10 @@ class Shard:
         last = self._parameter.ndim - 1
         return any(getattr(placement, "dim", None) in (last, -1) for placement in self._placements)
 
+    @property
+    def process_groups(self) -> tuple[Any, ...]:
+        return tuple(self._mesh.get_all_groups())
+
     def of_gradient(self, gradient: Any) -> Tensor:
         """The shard of a gradient, which may still be a partial sum."""
         shard: Tensor = local(gradient.redistribute(self._mesh, self._placements))

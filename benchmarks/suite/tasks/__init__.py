@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Literal
 
 from suite.tasks import census, images, objectives, photographs, speech, stylegan, vectors
 from suite.tasks.parts import Game, Make
@@ -11,15 +12,17 @@ from suite.tasks.parts import Game, Make
 class Task:
     """A game, and the number of turns of its loop in a run of the usual length.
 
-    A held-out task serves only to confirm, and never to design an optimizer. Raise `version` with
-    any change that affects a task's scores, so that its stored results no longer count.
+    The small tier has narrow networks, and the real tier has the widths and the parametrizations
+    that people train. A held-out task serves only to confirm, and never to design an optimizer.
+    Raise `version` with any change that affects a task's scores, so that its stored results no
+    longer count.
     """
 
     build: Callable[[Make], Game]
     turns: int
     held_out: bool = False
     version: int = 1
-    tier: str = "small"
+    tier: Literal["small", "real"] = "small"
     has_adversary: bool = True
 
     @property
@@ -54,3 +57,10 @@ TASKS = {
     )
 }
 LONG_TASKS = ("plain-digits", "lagrangian", "worst-group")
+GROUPS = {
+    "small": [name for name, task in TASKS.items() if task.tier == "small"],
+    "real": [name for name, task in TASKS.items() if task.tier == "real"],
+    "development": [name for name, task in TASKS.items() if not task.held_out],
+    "held-out": [name for name, task in TASKS.items() if task.held_out],
+    "all": list(TASKS),
+}

@@ -30,7 +30,10 @@ def packed_table(make: Make) -> Game:
         return [numbers.tanh(), *(gumbel_softmax(column, tau=0.2) for column in logits)]
 
     def turn() -> None:
-        real, fake = draw(rows, 30 * PACK).view(30, -1), torch.cat(sample(30 * PACK), 1).view(30, -1)
+        real, fake = (
+            draw(rows, 30 * PACK).view(30, -1),
+            torch.cat(sample(30 * PACK), 1).view(30, -1),
+        )
         between = real.lerp(fake.detach(), torch.rand(30, 1)).requires_grad_()
         slope = (squared_slope(critic(between), between) + 1e-12).sqrt()
         on_real, on_fake = critic(torch.cat([real, fake.detach()])).chunk(2)

@@ -45,7 +45,8 @@ def test_calls_and_memory_are_as_documented(name):
     assert opt.operator_calls == problem.calls
     assert (opt.iteration, opt.phase) == (10, 0)
     assert min(calls) >= row.calls if row.has_more_calls else set(calls) == {row.calls}
-    assert sum(torch.is_tensor(value) for value in opt.state[problem.x].values()) == row.vectors
+    shapes = [value.shape for value in opt.state[problem.x].values() if torch.is_tensor(value)]
+    assert [shape for shape in shapes if shape] == row.vectors * [problem.x.shape]
     if row.needs_closure:
         with pytest.raises(RuntimeError, match="needs a closure"):
             opt.step()

@@ -1,7 +1,7 @@
 """The running mean behind `opt.output()`: what it stores, and how a point enters it."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,8 +11,8 @@ from torch import Tensor
 from torch_vi.optim._core import norms
 from torch_vi.optim._core.point import Point
 from torch_vi.optim._core.state import ANSWER
-from torch_vi.optim.lookahead import SLOW
-from torch_vi.outputs import EMA, Best, Last, _Visit
+from torch_vi.optim.lookahead import SLOW, Lookahead
+from torch_vi.outputs import EMA, Best, Last, Output, _Visit
 from torch_vi.tensors import Number, Scalar, Vector, is_nonzero, largest
 from torch_vi.tensors.scalars import choose, quotient
 
@@ -20,9 +20,9 @@ _TRAIL = "trail"
 """The iterate before the last."""
 
 
-def points(settings: Mapping[str, Any]) -> tuple[str, ...]:
+def points(output: Output, lookahead: Lookahead | None) -> tuple[str, ...]:
     """The points that the output and Lookahead store."""
-    slow, output = (SLOW,) if settings["lookahead"] else (), settings["output"]
+    slow = (SLOW,) if lookahead else ()
     if isinstance(output, Last):
         return slow
     return (*slow, ANSWER, _TRAIL) if isinstance(output, Best) else (*slow, ANSWER)
@@ -30,11 +30,7 @@ def points(settings: Mapping[str, Any]) -> tuple[str, ...]:
 
 def prepare_last_move(z: Point) -> None:
     """Let the compiled kernel advance an EMA, if the move will give the iteration's result."""
-    output, lookahead, number = (
-        z.settings["output"],
-        z.settings["lookahead"],
-        z.progress.iteration + 1,
-    )
+    output, lookahead, number = z.settings["output"], z.layout.lookahead, z.progress.iteration + 1
     is_final = z.layout.only_moves and not (lookahead and lookahead._may_pull(z))
     if is_final and type(output) is EMA and number > 1 and output.decay:
         z.answer_share = output._share(_Visit(number), {})

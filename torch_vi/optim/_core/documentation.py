@@ -6,16 +6,16 @@ import textwrap
 from functools import cache
 from typing import Any, get_args
 
-from torch_vi.optim._core.bases import BASES
 from torch_vi.optim._core.options import Options
 from torch_vi.optim._core.refusals import Feature
+from torch_vi.optim.bases import BASES, editions
 
 HEADING = "Other Parameters:"
 
 SHARED = {
     "params": "the tensors to train, or parameter groups, as for torch's optimizers.",
-    "lr": "the step size γ, 1e-3 by default. Where a policy or the method's theorem sets the step, "
-    "it is a factor on that step, and 1 by default.",
+    "lr": 'the step size γ, 1e-3 by default, and 0.015 with the base "auto". Where a policy or the '
+    "method's theorem sets the step, it is a factor on that step, and 1 by default.",
     "maximize": "whether the group climbs the loss.",
     "constraint": "a set, such as `vi.Box(-1, 1)`, that holds each tensor after every move.",
     "penalty": "a function, such as `vi.L1(0.1)`, that the group minimizes through its prox.",
@@ -31,7 +31,7 @@ SHARED = {
     "compile": "takes each move in one pass over memory, with a C++ kernel that is compiled in "
     'about a second. It serves float32 and float64 on the CPU, under the bases "sgd" and "adam".',
     "base": 'how F becomes a direction. "sgd" is F itself, as the method was published. "adam" is '
-    'Adam\'s direction, and "soap" and "auto" take that in an eigenbasis: see `AutoMinMax`. A '
+    'Adam\'s direction, "soap" takes that in an eigenbasis, and "auto" is that of `AutoMinMax`. A '
     "class, such as `torch.optim.RMSprop`, gives that optimizer's update.",
     "base_kwargs": "the arguments of such a class, other than `lr` and `maximize`.",
     "betas": "the decay rates of Adam's two moments.",
@@ -41,21 +41,11 @@ SHARED = {
     "fused": "chooses Adam's fused kernel, which is the default where it exists.",
     "foreach": "chooses Adam's foreach kernels.",
     "differentiable": "has to be False. It exists so that Adam's arguments carry over.",
-    "max_side": "the longest side of a tensor that gets an eigenbasis.",
-    "refresh_every": "the number of steps between two eigendecompositions.",
-    "adversary": 'marks a critic or multipliers. "critic" or "multipliers" says which.',
-    "warmup_steps": "the number of steps in which the step size rises from zero.",
-    "lr_budget": "the step is divided by √(1 + Σ lr²/lr_budget). None keeps it constant.",
-    "usual_fan_in": "a layer with more inputs than this takes a shorter step.",
-    "critic_lr_factor": "the share of the step that a critic takes.",
-    "critic_decay": "the decoupled weight decay of a critic's matrices.",
-    "multiplier_damping": "the weight of the change of F in the step of multipliers.",
-    "multiplier_unit": "the size of multipliers beyond which their step grows with them.",
 }
 """The options that `Method` supplies."""
 
 _OF_SGD = dict.fromkeys(("momentum", "dampening", "nesterov"), "as in `torch.optim.SGD`.")
-_OF_BASES = {name for base in BASES.values() for name in base.options}
+_OF_BASES = {name for options in BASES.values() for name in options}
 _REFUSED = {
     Feature.BASE: {"base", "base_kwargs", *_OF_BASES},
     Feature.DECOUPLED_DECAY: {"decoupled_weight_decay"},
@@ -71,7 +61,7 @@ def complete(method: Any) -> None:
     written, accepted = inspect.cleandoc(method.__doc__), _accepted(method)
     texts = {
         name: text + _needed_base(name) * ("base" in accepted)
-        for name, text in (SHARED | _OF_SGD).items()
+        for name, text in (SHARED | editions.HELP | _OF_SGD).items()
     }
     for parent in reversed(method.__mro__[1:]):
         if hasattr(parent, "_family"):  # torch's own docstrings are not about our options
@@ -91,6 +81,8 @@ def _accepted(method: Any) -> set[str]:
                 keywords = typed[0]  # from `**options: Unpack[...]`
                 break
     names |= {"lr", *getattr(keywords, "__annotations__", ())}
+    if "edition" in names:
+        names |= editions.HELP.keys()
     return names.difference(*(_REFUSED.get(feature, ()) for feature in method._refuses))
 
 
@@ -102,7 +94,7 @@ def _arguments(docstring: str) -> dict[str, str]:
 
 
 def _needed_base(name: str) -> str:
-    owners = [f'"{key}"' for key, base in BASES.items() if name in base.options]
+    owners = [f'"{key}"' for key, options in BASES.items() if name in options]
     return f" It needs the base {' or '.join(owners)}." if owners else ""
 
 

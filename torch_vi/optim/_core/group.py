@@ -1,20 +1,23 @@
 """One parameter group, as a step sees it: its tensors, their states, its base and its prox."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Callable, Container, Hashable, Iterable
 from math import inf
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torch_vi._utils import checks
+from torch_vi._utils import checks, distributed
 from torch_vi.constraints.geometry import Entropy, ShardedEntropy
 from torch_vi.constraints.prox import Prox
-from torch_vi.optim._core.bases import base_of
 from torch_vi.optim._core.state import Layout, Progress, State, fit
+from torch_vi.optim.bases import base_of
+from torch_vi.optim.bases.roles import role_of
 from torch_vi.tensors import Number, Part, packing
 from torch_vi.tensors.memory import is_dense
 from torch_vi.tensors.sharded import Shard, is_sharded, local
+
+_MOST_KEPT = 8
 
 
 class Group:
@@ -22,6 +25,7 @@ class Group:
 
     Attributes:
         options: the user's own dict, from `param_groups`.
+        role: which player it is.
         parameters: the user's own tensors, which have the `.grad`.
         tensors: what a move writes into. Of a sharded parameter, that is this process's part.
         states: those of the parameters that have had a gradient.
@@ -39,7 +43,8 @@ class Group:
         self.options = options
         self.parameters: list[Tensor] = list(options["params"])
         self.sign = -1.0 if options["maximize"] else 1.0
-        self.base = base_of(options)
+        self.role = role_of(options.get("adversary"), self.parameters)
+        self.base = base_of(options, self.role)
         self.base.complete(options)
         self.prox = Prox(options["constraint"], options["penalty"], scaled=self.base.scaled)
         self.base.check(self.prox)
@@ -49,6 +54,7 @@ class Group:
         self.vectors: dict[str, Part] = {name: {} for name in self.slots}
         self.is_uniform = True
         self._decayed: Part = {}
+        self._kept: dict[Hashable, Any] = {}
         self.tensors: Part = {
             position: self.writable(parameter)
             for position, parameter in enumerate(self.parameters)
@@ -162,6 +168,22 @@ class Group:
     def whole(self, position: int, tensor: Tensor) -> Tensor:
         """All of a tensor that is laid out as this parameter is. Every process has to ask."""
         return self.shards[position].gather(tensor) if position in self.shards else tensor
+
+    def peers(self, position: int) -> distributed.Peers:
+        """The processes that take the same step on this parameter, or on parts of it."""
+        if position in self.shards:
+            return self.shards[position].process_groups
+        return distributed.replicas_of(self.parameters[position])
+
+    def kept(
+        self, key: Hashable, make: Callable[[], Any], is_valid: Callable[[Any], bool] = bool
+    ) -> Any:
+        """What the base would otherwise make anew in each step. No resume needs it."""
+        if key not in self._kept or not is_valid(self._kept[key]):
+            if len(self._kept) >= _MOST_KEPT + len(self.shards):
+                self._kept.clear()
+            self._kept[key] = make()
+        return self._kept[key]
 
     def project_(self, positions: Iterable[int], step: Number | None) -> None:
         """The prox after a step of this size. With None, the shortest way into the set."""

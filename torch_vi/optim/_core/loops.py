@@ -80,6 +80,10 @@ class Loop:
     """The `Point` of each `with opt.output():` block that is open."""
     resets: int = 0
     """How often an edit of the weights has made stored points start anew."""
+    has_had_matrices: bool = False
+    """Whether a parameter that it was given had more than one dimension."""
+    comebacks: int = 0
+    """How often parameters have left the groups and come back."""
     said: set[str] = field(default_factory=set)
 
     def say_once(self, message: str, name: str) -> None:

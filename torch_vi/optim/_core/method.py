@@ -13,7 +13,15 @@ from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimize
 
 from torch_vi import outputs
 from torch_vi._utils import checks
-from torch_vi.optim._core import averages, capture, documentation, loops, saving, tracing
+from torch_vi.optim._core import (
+    averages,
+    capture,
+    documentation,
+    loops,
+    projections,
+    saving,
+    tracing,
+)
 from torch_vi.optim._core.closures import Closure, Closures, NoGradient
 from torch_vi.optim._core.optimizer import StatefulOptimizer
 from torch_vi.optim._core.point import Point
@@ -152,7 +160,7 @@ class Method(StatefulOptimizer):
 
     def _finish(self, z: Point) -> None:
         """End the iteration."""
-        progress, lookahead = z.progress, z.settings["lookahead"]
+        progress, lookahead = z.progress, z.layout.lookahead
         progress.phase = 0
         progress.age += 1
         if z.layout.averages:
@@ -251,6 +259,8 @@ class Method(StatefulOptimizer):
         z: Point = loop.point
         if z is None or not z.is_current(self.param_groups, self.state):
             z = loop.point = self._new_point(self.state)
+        if z.minds_projections and (warning := projections.look_for(z)):
+            loop.say_once(warning, type(self).__name__)
         self._refresh(z)
         if z.edits.has_reset:
             z.edits.has_reset = False

@@ -12,10 +12,10 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from torch_vi.optim._core.bases import MOMENTUM, PLAIN
-from torch_vi.optim._core.bases.plain import Batch, Plain
 from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.state import ANSWER
+from torch_vi.optim.bases import MOMENTUM, PLAIN
+from torch_vi.optim.bases.plain import Batch, Plain
 from torch_vi.tensors import Number, Part, Scalar, Vector, is_nonzero, of_group
 from torch_vi.tensors.memory import is_dense
 from torch_vi.tensors.sweep import Numbers, Table, are_apart

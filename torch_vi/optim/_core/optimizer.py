@@ -11,13 +11,22 @@ from torch.optim import Optimizer
 
 from torch_vi import outputs
 from torch_vi._utils.sampling import modules_of
-from torch_vi.optim._core import averages, loops, migrations, options, refusals, saving, tracing
-from torch_vi.optim._core.bases import foreign
+from torch_vi.optim._core import (
+    averages,
+    loops,
+    migrations,
+    options,
+    refusals,
+    saving,
+    tracing,
+    wrappers,
+)
 from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.options import Declared, Modules, Params
 from torch_vi.optim._core.point import Point
 from torch_vi.optim._core.refusals import Feature
-from torch_vi.optim._core.state import ANCHOR, Layout, Progress, find_progress
+from torch_vi.optim._core.state import ANCHOR, DISPLACEMENT, Layout, Progress, find_progress
+from torch_vi.optim.bases import editions, foreign
 from torch_vi.optim.lookahead import OWED
 from torch_vi.tensors import sweep
 
@@ -45,6 +54,8 @@ class StatefulOptimizer(Optimizer):
     """Its running numbers, with their first values. The constructor's `memory=` adds to them."""
     _only_moves: ClassVar[bool] = False
     """Whether each field goes straight into one `z.move`, which may then add the weight decay."""
+    _takes_plain_steps: ClassVar[bool] = False
+    """Whether it moves only through `own_steps.take`, so that Lookahead can count those steps."""
     _group_class: ClassVar[type[Group]] = Group
 
     def __init__(
@@ -62,8 +73,13 @@ class StatefulOptimizer(Optimizer):
         self._begin_loop(modules_of(modules))
         self._memory = {**self._memory, **(memory or {})}
         given = dict(defaults)
+        lr = 1e-3
+        if given.get("base") == "auto":
+            params = options.listed(params)
+            given["edition"] = editions.of_optimizer(given, params)
+            lr = editions.EDITIONS[given["edition"]].lr
         if given.get("lr") is None:
-            given["lr"] = 1.0 if given.get("policy") else 1e-3
+            given["lr"] = 1.0 if given.get("policy") else lr
         resolved = options.resolve(given, {}, self._declared())
         options.refuse_unknown(given, resolved, is_group=False)
         super().__init__(params, resolved)
@@ -75,12 +91,13 @@ class StatefulOptimizer(Optimizer):
         if not isinstance(param_group, dict) or "params" not in param_group:
             raise TypeError(f"a group must be a dict with the key 'params', not {param_group!r}")
         settings = self._read_settings(self.param_groups[:1])
-        resolved = options.resolve(param_group, self.defaults | settings, self._declared())
+        resolved = options.resolve(param_group, self._usual(settings), self._declared())
         options.refuse_unknown(param_group, resolved, is_group=True)
         self._read_settings([settings, resolved])
         # torch's wrapper around this would import its compiler, which takes seconds.
         inspect.unwrap(Optimizer.add_param_group)(self, entry := {**param_group, **resolved})
         try:
+            wrappers.note_group(self, entry)
             group = self._group_class(len(self.param_groups) - 1, entry)
             group.check()
             refusals.check(type(self), self._refuses, group)
@@ -136,6 +153,7 @@ class StatefulOptimizer(Optimizer):
 
         def install(_: Optimizer) -> None:
             for group, saved in zip(self.param_groups, loaded[0], strict=True):
+                editions.make_way(group, saved)
                 group.update({**self._if_not_stored, **saved}, params=group["params"])
             self.state.update(loaded[1])
             self._loop.point, self._loop.has_extrapolated = None, False
@@ -191,6 +209,16 @@ class StatefulOptimizer(Optimizer):
     def _declared(self) -> Declared:
         return {**options.COMMON, **options.SETTINGS, **self._options, **self._settings}
 
+    def _usual(self, settings: dict[str, Any]) -> dict[str, Any]:
+        """What a group gets unless it chooses. A loaded state may have changed the edition."""
+        first = self.param_groups[0] if self.param_groups else {}
+        edition = (
+            {"edition": editions.of_group(first, self.defaults)}
+            if first.get("base") == "auto"
+            else {}
+        )
+        return self.defaults | settings | edition
+
     def _read_settings(self, groups: list[dict[str, Any]]) -> dict[str, Any]:
         return options.agreed({**options.SETTINGS, **self._settings}, groups, self.defaults)
 
@@ -219,7 +247,9 @@ class StatefulOptimizer(Optimizer):
         for index, entry in enumerate(self.param_groups):
             # A script may have made the group itself, or changed its base.
             base = {name: entry[name] for name in entry.keys() & {"base", "base_kwargs"}}
-            usual = options.resolve(base, self.defaults | settings, self._declared())
+            if entry.get("base") == "auto":
+                entry["edition"] = base["edition"] = editions.of_group(entry, self._usual(settings))
+            usual = options.resolve(base, self._usual(settings), self._declared())
             entry.update(usual | entry | settings)
             groups.append(self._group_class(index, entry))
             refusals.check(type(self), self._refuses, groups[-1])
@@ -227,14 +257,24 @@ class StatefulOptimizer(Optimizer):
         earlier = self._loop.point
         if is_scratch:
             progress, earlier = copy.deepcopy(progress), None
+        lookahead, slots = settings["lookahead"], self._slots
+        if (
+            lookahead
+            and self._takes_plain_steps
+            and all(map(editions.pulls_own_steps, self.param_groups))
+        ):
+            lookahead, slots = None, (*slots, DISPLACEMENT)
         layout = Layout(
-            self._slots,
+            slots,
             tuple(name for name in own if name != ANCHOR),
-            (*self._flags, OWED) if settings["lookahead"] else self._flags,
+            (*self._flags, OWED) if lookahead else self._flags,
             (ANCHOR,) if ANCHOR in own else (),
-            averages.points(settings),
+            averages.points(settings["output"], lookahead),
+            lookahead,
             self._only_moves,
         )
+        if not is_scratch:
+            wrappers.check_groups(self._loop, groups, states, layout, type(self).__name__)
         z = Point(groups, states, settings, layout, progress, earlier, self._not_capturable(groups))
         for name, value in self._new_memory().items():
             z.memory.setdefault(name, value)

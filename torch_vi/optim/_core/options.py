@@ -1,7 +1,7 @@
 """The options of a parameter group: their names, defaults and checks."""
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, Literal, TypeAlias, TypedDict
 
@@ -12,7 +12,7 @@ from torch_vi import outputs
 from torch_vi._utils import checks
 from torch_vi._utils.checks import Check
 from torch_vi.constraints import Constraint, Penalty
-from torch_vi.optim._core.bases import BASES, foreign
+from torch_vi.optim.bases import BASES, editions, foreign
 from torch_vi.optim.lookahead import Lookahead
 from torch_vi.outputs import Output
 from torch_vi.policies import Policy
@@ -51,13 +51,15 @@ class KernelOptions(SharedOptions, total=False):
 
 
 class AutoOptions(KernelOptions, total=False):
-    """With those of the bases that have eigenbases."""
+    """With those of the bases "soap" and "auto"."""
 
+    edition: Literal[1, 2]
     weight_decay: float
     betas: tuple[float, float]
     eps: float
     max_side: int
     refresh_every: int
+    whitening_rank: int
     warmup_steps: int
     lr_budget: float | None
     usual_fan_in: int | None
@@ -124,14 +126,22 @@ SEED: Declared = {"seed": (0, partial(checks.count, minimum=0))}
 """For a method that draws. Its memory starts with the seed, and a resume takes it from there."""
 
 
+def listed(params: Any) -> Any:
+    """So that the groups can be read twice. torch refuses what is no collection of parameters."""
+    return list(params) if isinstance(params, Iterator) else params
+
+
 def resolve(given: _Values, defaults: _Values, declared: Declared) -> _Values:
     """Every option that a group has, checked: the `declared` ones, and those of its base."""
     base = _base("base", given.get("base", default_base := defaults.get("base", "sgd")))
     known = dict(declared)
     if base != default_base:
         defaults = _inherited(defaults, known)
-    if isinstance(base, str):
-        known |= BASES[base].options
+    if base == "auto":
+        given = given | {"edition": editions.chosen(given, defaults)}
+        known |= editions.EDITIONS[given["edition"]].options
+    elif isinstance(base, str):
+        known |= BASES[base]
     else:
         theirs = _foreign_options(base, given, defaults)
         known |= {name: (value, _as_given) for name, value in theirs.items()}
@@ -151,9 +161,11 @@ def refuse_unknown(given: _Values, known: _Values, *, is_group: bool) -> None:
                 f"base_kwargs is for a base that is a class. With base={base!r}, give options by "
                 "name"
             )
+        if base == "auto" and name in BASES[base]:
+            raise ValueError(f"{name!r} has no meaning in edition {known['edition']}: leave it out")
         # A script's groups may have had keys such as "warmup_steps" before any base did.
         rivals = ["adam"] if is_group else BASES
-        if owners := [key for key in rivals if name in BASES[key].options]:
+        if owners := [key for key in rivals if name in BASES[key]]:
             raise ValueError(
                 f"{name!r} has no meaning for steps in the direction of {base!r}, so leave it out. "
                 f"Add base={owners[0]!r} only if you want that direction"
@@ -187,7 +199,7 @@ def _inherited(defaults: _Values, common: Mapping[str, Any]) -> _Values:
     """For a group with a base of its own: not what the constructor's base merely filled in."""
     base = defaults.get("base", "sgd")
     decays = {name: COMMON[name] for name in ("weight_decay", "decoupled_weight_decay")}
-    theirs = {**decays, **BASES[base].options} if isinstance(base, str) else {}
+    theirs = {**decays, **BASES[base]} if isinstance(base, str) else {}
     chosen = {name for name, (default, _) in theirs.items() if defaults.get(name) != default}
     kept = chosen | (common.keys() - decays.keys())
     return {name: value for name, value in defaults.items() if name in kept}

@@ -21,7 +21,7 @@ from torch_vi.tensors.memory import ORDINARY, trade_
 from torch_vi.tensors.sharded import local
 from torch_vi.tensors.sweep import Kernel
 
-_OF_THE_BASE = ("base", "amsgrad", "max_side", "adversary")
+_OF_THE_BASE = ("base", "amsgrad", "adversary", "edition", "max_side", "whitening_rank")
 _STRUCTURE = (
     "maximize",
     "constraint",
@@ -83,6 +83,7 @@ class Point:
         self.params = Vector([group.tensors for group in groups])
         self.lr, self.steps = PerGroup([]), Steps(1.0)
         self.answer_share, self.answered = 0.0, self.params.only(())
+        self.minds_projections = any(group.base.minds_projections for group in groups)
         self.is_sharded = any(group.shards for group in groups)
         is_ordinary = ORDINARY.issuperset(map(type, self.parameters))
         self.why_not_capturable, self.owes_decay = why_not_capturable, False

@@ -8,6 +8,8 @@
 
 Tools such as `torch.distributed.checkpoint` drop any other key, and load only tensors of the
 shapes that a new optimizer has. So a sample is always stored at its greatest length.
+
+Format 3 only added the second edition of the base "auto", so format 2 is read as it is.
 """
 
 import copy
@@ -20,13 +22,13 @@ from torch import Tensor, nn
 from torch_vi._utils import checks
 from torch_vi._utils.storable import Storable, from_data, to_data
 from torch_vi.optim._core import migrations
-from torch_vi.optim._core.bases import foreign
 from torch_vi.optim._core.edits import SAMPLE_SIZE
 from torch_vi.optim._core.point import Point
-from torch_vi.optim._core.state import ROTATED, Progress, State
+from torch_vi.optim._core.state import DISPLACEMENT, ROTATED, Progress, State
+from torch_vi.optim.bases import foreign
 from torch_vi.tensors.sharded import is_sharded
 
-VERSION = 2
+VERSION = 3
 
 StateDict = dict[str, Any]
 
@@ -35,6 +37,7 @@ _SURE_VECTORS = (
     "exp_avg",
     "exp_avg_sq",
     *ROTATED,
+    DISPLACEMENT,
     "anchor",
     "previous",
     "centre",
@@ -55,6 +58,8 @@ def encode(packed: StateDict, z: Point | None, family: str) -> StateDict:
         group.update({k: to_data(group[k]) for k in _OBJECTS if isinstance(group.get(k), Storable)})
         if "base" in group:
             group["base"] = foreign.to_name(group["base"])
+        if group.get("base") == "auto" and group.get("edition") == 1:
+            del group["edition"]  # as format 2 has it, whose keys a checkpointing tool then finds
         group["compile"] = False  # it depends on the machine, so loading leaves it as it is
     groups[0]["run"] = {"version": VERSION, "family": family}
     return {"state": encode_states(packed["state"], z), "param_groups": groups}
@@ -126,6 +131,8 @@ def decode(
 
 def _decode_objects(group: dict[str, Any], ours: dict[str, Any]) -> None:
     group["base"] = foreign.from_name(group["base"], ours.get("base"))
+    if group["base"] == "auto":
+        group.setdefault("edition", 1)
     for name in _OBJECTS:
         if isinstance(group.get(name), dict):
             group[name] = from_data(group[name], ours.get(name))

@@ -22,10 +22,12 @@ MEAN_FIELD = "mean_field"
 """A method's running mean of F."""
 ROTATED = ("rotated_avg", "rotated_avg_sq", "rotated_change_sq")
 """Adam's two moments, and the second one of F's change, in a preconditioner's coordinates."""
-LR_SPENT = "lr_spent"
-"""The sum of the squares of `lr` over a parameter's steps so far."""
+DISPLACEMENT = "displacement"
+"""The sum of a parameter's own steps since Lookahead last pulled it back."""
+PROJECTED_UNTIL = "projected_until"
+"""Up to this step, the script is taken to clamp or mask the parameter after each."""
 
-_MEANS = (ANSWER, MEAN_FIELD, *ROTATED)  # in half precision they would stall
+_MEANS = (ANSWER, MEAN_FIELD, DISPLACEMENT, *ROTATED)  # in half precision they would stall
 
 
 class Layout(NamedTuple):
@@ -41,6 +43,8 @@ class Layout(NamedTuple):
     """`ANCHOR`, if the method has one."""
     averages: tuple[str, ...]
     """The points that the output and Lookahead keep."""
+    lookahead: Any
+    """The `Lookahead` that pulls toward a stored point when an iteration ends, if there is one."""
     only_moves: bool
     """Whether the method uses each field for one move from where it was taken, and nothing else."""
 
@@ -92,6 +96,10 @@ class Progress:
             else {key: x.item() if isinstance(x, Tensor) else x for key, x in value.items()}
             for name, value in vars(self).items()
         }
+
+
+def is_projected(state: State) -> bool:
+    return bool(state["step"] < state.get(PROJECTED_UNTIL, 0))
 
 
 def find_progress(states: Mapping[Any, Any]) -> Progress | None:

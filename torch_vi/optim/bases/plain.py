@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 from torch_vi._utils import checks
 from torch_vi.constraints.prox import Prox
 from torch_vi.optim._core.state import State, keep, zeros
-from torch_vi.tensors import Number, is_nonzero
+from torch_vi.tensors import Number, at_least_single, is_nonzero
 from torch_vi.tensors.adam import Update, adam, corrections, denominators
 from torch_vi.tensors.scalars import add_scaled_
 
@@ -43,6 +44,23 @@ class Batch:
     def device(self) -> torch.device:
         return self.points[0].device
 
+    @property
+    def states(self) -> list[State]:
+        return [*map(self.group.states.__getitem__, self.positions)]
+
+    @property
+    def shapes(self) -> list[torch.Size]:
+        """Those of the whole parameters, also where they are sharded."""
+        return [self.group.parameters[position].shape for position in self.positions]
+
+    def norms(self, tensors: list[Tensor], order: float = 2) -> list[Tensor]:
+        """Of one tensor for each point, in at least float32. A shard gives that of the whole."""
+        dtype = at_least_single(self.points[0])
+        if not self.group.shards and all(map(Tensor.numel, tensors)):
+            return [*torch._foreach_norm(tensors, order, dtype=dtype)]
+        wholes = map(self.group.whole, self.positions, tensors)
+        return [vector_norm(t, order if t.numel() else 2, dtype=dtype) for t in wholes]
+
 
 class Plain:
     """The direction is F itself: the method as it was published.
@@ -59,6 +77,10 @@ class Plain:
     """Whether the prox has to be taken in the base's `metrics`."""
     reads_points: ClassVar[bool] = False
     """Whether the direction depends on the weights too."""
+    reads_shapes: ClassVar[bool] = False
+    """Whether it would step otherwise on a flattened parameter."""
+    minds_projections: bool = False
+    """Whether `note_projection` has to be called."""
     is_capturable: ClassVar[bool] = True
     """Whether the step size and the counts may be tensors."""
 
@@ -77,6 +99,10 @@ class Plain:
 
     def check(self, prox: Prox) -> None:
         """Raise `ValueError` if its steps, followed by this prox, would end at a wrong point."""
+
+    def note_projection(self, state: State) -> str | None:
+        """The script has clamped or masked this parameter. Adapt, or return a warning."""
+        return None
 
     def decays(self, options: Options) -> bool:
         """Whether it applies the group's weight decay itself."""
