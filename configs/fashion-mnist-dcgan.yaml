@@ -6,6 +6,7 @@ latent_dim: 64
 width: 32
 loss: non-saturating
 method: auto
+optimizer: {edition: 1}  # with which this recipe was chosen and measured
 ema: 0.998
 calls: 16000
 features: classifier

@@ -10,6 +10,7 @@ r1: 0.1
 r2: 0.1
 penalty_every: 8
 method: auto
+optimizer: {edition: 1}  # with which this recipe was chosen and measured
 discriminator: {critic_decay: 2}
 ema: power
 calls: 32000

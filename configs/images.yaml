@@ -12,5 +12,6 @@ augment: [color, translation, cutout]
 augment_target: 0.25
 augment_ramp: 20000
 method: auto
+optimizer: {edition: 1}  # with which this recipe was chosen and measured
 ema: power
 calls: 12000

@@ -17,7 +17,7 @@ threads: 1
 
 seeds: [0, 1]
 methods:
-  auto, DCGAN: {<<: &auto {method: auto, step_sizes: [0.015]}, model: dcgan, ema: 0.99}
+  auto, DCGAN: {<<: &auto {method: auto, optimizer: {edition: 1}, step_sizes: [0.015]}, model: dcgan, ema: 0.99}
   auto, power average: {<<: *auto, model: dcgan}
   auto, resize-conv: {<<: *auto}
   auto, relativistic: {<<: *auto, loss: relativistic}

@@ -76,6 +76,8 @@ def build(groups: list[dict[str, Any]], settings: Settings) -> Optimizer:
             )
         if options.get("base") == "auto":
             groups[DISCRIMINATOR]["adversary"] = True
+        else:  # a command may change the method of a config that names an edition
+            options.pop("edition", None)
         for group, name in zip(groups, PLAYERS, strict=True):
             own = _options(name, getattr(settings, name))
             if "constraint" in group and (options | own).get("constraint"):

@@ -176,6 +176,8 @@ class Settings:
         """Raise `ValueError` unless these are the settings of the stored run."""
         before = self.from_dict(stored)
         for key, value in self.to_dict().items():
+            if key == "optimizer" and "edition" not in before.optimizer:
+                value.pop("edition", None)  # the stored state keeps the one that it began with
             if key not in MAY_CHANGE and value != getattr(before, key):
                 raise ValueError(
                     f"{key} is {value!r}, but the run began with {getattr(before, key)!r}"
