@@ -5,6 +5,7 @@
     python benchmarks/minmax_suite.py auto --equal-time
     python benchmarks/minmax_suite.py methods --seeds 101     # the papers', with base="auto"
     python benchmarks/minmax_suite.py auto --long             # ten times the calls
+    python benchmarks/minmax_suite.py endure --tasks plain-digits --seeds 101  # 50,000 turns
     python benchmarks/minmax_suite.py auto --set lr_factor=3  # or any option of AutoMinMax
     python benchmarks/minmax_suite.py report
     python benchmarks/minmax_suite.py picture --output suite.png
@@ -16,16 +17,19 @@ the work. Times compare only on one machine: on another, give --results a new fi
 
 import argparse
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from suite import real_data
 from suite.comparison import CONFIRMATION_SEEDS, LONG, Comparison
-from suite.optimizers import METHODS, SOAP, UNTUNED_ADAM, Entrant
+from suite.optimizers import METHODS, SOAP, UNTUNED_ADAM, Entrant, adam
 from suite.picture import draw
 from suite.report import report
 from suite.results import DEFAULT_PATH, Results
 from suite.sharing import claim
 from suite.tasks import GROUPS, LONG_TASKS, TASKS
+
+ENDURANCE = 50_000
 
 
 def parse() -> argparse.Namespace:
@@ -35,7 +39,10 @@ def parse() -> argparse.Namespace:
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     add = parser.add_argument
-    add("command", choices=["adam", "rivals", "auto", "methods", "report", "picture", "forget"])
+    add(
+        "command",
+        choices=["adam", "rivals", "auto", "methods", "endure", "report", "picture", "forget"],
+    )
     add("--tasks", nargs="+", choices=[*GROUPS, *TASKS], default=["all"], metavar="NAME")
     add("--seeds", nargs="+", type=int, default=CONFIRMATION_SEEDS)
     add("--long", action="store_true", help=f"ten times the calls, on {', '.join(LONG_TASKS)}")
@@ -57,6 +64,12 @@ def run(comparison: Comparison, args: argparse.Namespace) -> None:
     elif args.command == "methods":
         for method in METHODS:
             comparison.measure(method)
+    elif args.command == "endure":
+        # Tuning at this length would take hours, so Adam gets its setting for the long runs.
+        tuned = replace(comparison, length=LONG).tuned()
+        slower = adam(**tuned.options | {"lr": tuned.options["lr"] / 4})
+        for entrant in (auto, tuned, slower):
+            print(*entrant, comparison.measure(entrant, ENDURANCE))
     elif args.equal_time:
         comparison.at_equal_time(auto)
     else:

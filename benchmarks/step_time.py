@@ -10,13 +10,25 @@ import argparse
 import platform
 
 import torch
-from speed import auto, blocks, methods, monitoring, options, overhead, peers, projections, training
+from speed import (
+    auto,
+    blocks,
+    launches,
+    methods,
+    monitoring,
+    options,
+    overhead,
+    peers,
+    projections,
+    training,
+)
 from speed.timing import Settings
 
 SECTIONS = {
     "peers": peers.report,
     "options": options.report,
     "auto": auto.report,
+    "launches": launches.report,
     "overhead": overhead.report,
     "methods": methods.report,
     "projections": projections.report,

@@ -11,7 +11,7 @@ from suite.tuning import tuned_adam
 CONFIRMATION_SEEDS = (101, 102, 103)
 LONG = 10
 TIME_TOLERANCE = 1.03
-TIME_ATTEMPTS = {"small": 3, "real": 1}
+TIME_ATTEMPTS = 3
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Comparison:
     def at_equal_time(self, entrant: Entrant) -> Result:
         """The same, with the turns cut until the run takes no longer than Adam's."""
         turns, ratios = self.turns, self.at_equal_calls(entrant)
-        for _ in range(TIME_ATTEMPTS[self.task.tier]):
+        for _ in range(TIME_ATTEMPTS):
             if ratios.seconds > TIME_TOLERANCE:
                 turns = max(1, int(turns / ratios.seconds))
                 ratios = self._relative(entrant, turns)

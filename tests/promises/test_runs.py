@@ -62,6 +62,15 @@ def test_a_run_of_a_dcgan_is_resumed_by_the_name_that_began_it(name, then, chang
     assert checkpoint(tmp_path)["settings"]["model"] == "dcgan"
 
 
+def test_a_run_from_before_the_editions_is_resumed_by_the_name_that_began_it(tmp_path):
+    assert train(tmp_path / "whole") == train(tmp_path / "cut", "calls=20") == 0
+    stored = checkpoint(tmp_path / "cut")
+    assert stored["settings"]["optimizer"].pop("edition") == 1
+    torch.save(stored, tmp_path / "cut" / "checkpoint.pt")
+    assert train(tmp_path / "cut", "--resume") == 0
+    assert_same_state(tmp_path / "whole", tmp_path / "cut")
+
+
 def test_a_command_with_another_model_gets_no_penalty_that_its_critic_may_refuse(tmp_path):
     words = ["data=digits", "model=mlp", "calls=2", "features=pixels"]
     assert train(tmp_path, *words, name="fashion-mnist") == 0

@@ -121,9 +121,8 @@ class AcceleratedMirrorProx(Method):
     ) -> None:
         if smoothness == lipschitz == 0 and not noise:
             raise ValueError(_NO_SCALE)
-        if options.get("base") == "auto" and all(
-            c is None for c in (smoothness, lipschitz, noise, horizon)
-        ):
+        has_constants = any(value is not None for value in (smoothness, lipschitz, noise, horizon))
+        if options.get("base") == "auto" and not has_constants:
             smoothness, lipschitz = 0.0, 1 / 2  # for which γ is lr
             lr = lr * editions.LR
         own = {"smoothness": smoothness, "lipschitz": lipschitz, "diameter": diameter}

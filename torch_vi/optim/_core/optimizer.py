@@ -212,12 +212,10 @@ class StatefulOptimizer(Optimizer):
     def _usual(self, settings: dict[str, Any]) -> dict[str, Any]:
         """What a group gets unless it chooses. A loaded state may have changed the edition."""
         first = self.param_groups[0] if self.param_groups else {}
-        edition = (
-            {"edition": editions.of_group(first, self.defaults)}
-            if first.get("base") == "auto"
-            else {}
-        )
-        return self.defaults | settings | edition
+        usual = self.defaults | settings
+        if first.get("base") == "auto":
+            usual["edition"] = editions.of_group(first, self.defaults)
+        return usual
 
     def _read_settings(self, groups: list[dict[str, Any]]) -> dict[str, Any]:
         return options.agreed({**options.SETTINGS, **self._settings}, groups, self.defaults)
@@ -258,11 +256,8 @@ class StatefulOptimizer(Optimizer):
         if is_scratch:
             progress, earlier = copy.deepcopy(progress), None
         lookahead, slots = settings["lookahead"], self._slots
-        if (
-            lookahead
-            and self._takes_plain_steps
-            and all(map(editions.pulls_own_steps, self.param_groups))
-        ):
+        may_sum_steps = all(map(editions.pulls_own_steps, self.param_groups))
+        if lookahead and self._takes_plain_steps and may_sum_steps:
             lookahead, slots = None, (*slots, DISPLACEMENT)
         layout = Layout(
             slots,

@@ -129,14 +129,12 @@ def chosen(given: Options, defaults: Options) -> int:
 
 def of_optimizer(given: Options, params: Any) -> int:
     """The edition of a new optimizer, so that one group's old option selects it for all."""
-    entries = params if isinstance(params, Sequence) else ()
-    groups = [group for group in entries if isinstance(group, dict) and "edition" not in group]
-    old = {name: group[name] for group in groups for name in _ONLY_FIRST & group.keys()}
-    named = [
-        group["edition"] for group in entries if isinstance(group, dict) and "edition" in group
-    ]
-    is_unanimous = named and len(named) == len(entries)
-    return chosen(old | given, {"edition": named[0]} if is_unanimous else {})
+    groups = [g for g in params if isinstance(g, dict)] if isinstance(params, Sequence) else []
+    if groups and all("edition" in group for group in groups):
+        return chosen(given, groups[0])
+    unnamed = (group for group in groups if "edition" not in group)
+    old = {name: group[name] for group in unnamed for name in _ONLY_FIRST & group.keys()}
+    return chosen(old | given, {})
 
 
 def of_group(group: Options, defaults: Options) -> int:
@@ -152,4 +150,5 @@ def make_way(group: Options, saved: Options) -> None:
 
 
 def pulls_own_steps(group: Options) -> bool:
+    """Whether its Lookahead is that of `own_steps`."""
     return bool(group["base"] == "auto" and group["edition"] > 1)

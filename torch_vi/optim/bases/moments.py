@@ -22,13 +22,10 @@ class Adam(Transform):
 
     def apply_(self, directions: list[Tensor], batch: Batch) -> None:
         # Metal's kernel writes the gradients back, so they must not be its targets too.
-        gradients, targets = (
-            _like(directions, batch.slots[0]),
-            [*torch._foreach_mul(batch.slots[0], 0)],
-        )
-        is_fusable = _is_fusable(batch.slots[0], gradients)
+        targets = [*torch._foreach_mul(directions, 1)]
+        is_fusable = all(map(Tensor.is_contiguous, batch.slots[0]))  # as the directions are
         update_ = adam(batch.count, batch.group.options, None, batch.device, is_fusable)
-        update_(targets, gradients, batch.slots[:2])
+        update_(targets, directions, batch.slots[:2])
         directions[:] = targets
 
     def descend_(
@@ -40,7 +37,9 @@ class Adam(Transform):
             rows = [row for row, decay in enumerate(decays) if decay]
             torch._foreach_mul_(pick(batch.points, rows), [shares[row] for row in rows])
         gradients, (means, squares) = _like(directions, batch.points), batch.slots[:2]
-        is_fusable = _is_fusable(batch.points, gradients)
+        is_fusable = batch.points[0].dtype is gradients[0].dtype and all(
+            map(is_dense, batch.points)
+        )
         for step, rows in rows_by_value(steps).items():
             update_ = adam(batch.count, batch.group.options, step, batch.device, is_fusable)
             moments = [pick(means, rows), pick(squares, rows)]
@@ -83,7 +82,3 @@ def _like(directions: list[Tensor], others: list[Tensor]) -> list[Tensor]:
         else torch.empty_like(other, dtype=direction.dtype).copy_(direction)
         for direction, other in zip(directions, others, strict=True)
     ]
-
-
-def _is_fusable(targets: list[Tensor], gradients: list[Tensor]) -> bool:
-    return targets[0].dtype is gradients[0].dtype and all(map(is_dense, targets))
