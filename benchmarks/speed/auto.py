@@ -13,7 +13,7 @@ from speed.peers import resnet
 from speed.timing import Settings, in_turns, peak_bytes, print_table, seconds, state_bytes
 
 BATCH = 64
-PERIOD = 40  # steps, after which both editions have done all that they do now and then
+PERIOD = 20  # steps, from one refresh to the next
 LAYERS = pairwise((100, 128, 256, 512, 1024, 784))
 SHAPES = {
     "an MLP with sides of up to 1,024": [s for n, m in LAYERS for s in ((m, n), (m,))],
@@ -24,7 +24,6 @@ OPTIMIZERS = {
     "Adam": partial(torch.optim.Adam, fused=True),
     "model": vi.AutoMinMax,
     "critic": partial(vi.AutoMinMax, adversary=True),
-    "edition=1": partial(vi.AutoMinMax, edition=1),
 }
 
 
@@ -41,7 +40,7 @@ def in_steps_of_adam(settings: Settings) -> Iterator[list[str]]:
             k: make(with_gradients(shapes, settings.device)).step for k, make in OPTIMIZERS.items()
         }
         for step in steps.values():  # the first steps refresh more often
-            seconds(step, settings.device, repeats=PERIOD // 2)
+            seconds(step, settings.device, repeats=PERIOD)
         times = in_turns(steps, settings._replace(rounds=min(3, settings.rounds)), repeats=PERIOD)
         yield [name, *(f"{times.ratio(key, 'Adam'):.1f}" for key in [*OPTIMIZERS][1:])]
 
@@ -75,7 +74,7 @@ def row(widths: tuple[int, ...], device: torch.device) -> list[str]:
             opt.step()
 
     passes()
-    seconds(steps, device, repeats=PERIOD // 2)  # the first ones refresh the bases more often
+    seconds(steps, device, repeats=PERIOD)  # the first ones refresh the bases more often
     ours, theirs = seconds(steps, device, repeats=PERIOD), seconds(passes, device, repeats=3)
     return [f"{pixels}", f"{1e3 * theirs:.0f}", f"{1e3 * ours:.0f}", f"{ours / theirs:.0%}"]
 
@@ -91,7 +90,7 @@ def copies_of_resnet() -> tuple[float, float]:
 def report(settings: Settings) -> None:
     print_table(
         "A step of AutoMinMax with its refreshes, in steps of fused Adam",
-        ["Tensors", "As the model", "As the critic", "`edition=1`"],
+        ["Tensors", "As the model", "As the critic"],
         in_steps_of_adam(settings),
     )
     print_table(

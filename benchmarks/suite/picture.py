@@ -38,7 +38,7 @@ def draw(comparisons: Sequence[Comparison], path: Path) -> None:
             if axes is figure.axes[0]:
                 axes.text(-0.02, place, name, va="center", ha="right", weight=weight)
         axes.axvline(1, color="black", linewidth=1)
-        axes.set(title=title, xlim=(0, 1.6), ylim=(place + 0.7, -0.7), yticks=[])
+        axes.set(title=title, xlim=(0, 2), ylim=(place + 0.7, -0.7), yticks=[])
         axes.set_xticks([0, 0.5, 1], ["0", "0.5", "tuned Adam"])
         axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=100)
