@@ -138,3 +138,16 @@ def test_stepping_one_group_at_a_time_is_named(name):
         for group in 3 * groups:
             opt.param_groups = [group]
             opt.step(toward(group["params"][0], 1.0))
+
+
+def test_a_clamp_after_an_earlier_player_s_turn_leads_to_the_constrained_solution():
+    torch.manual_seed(0)
+    weight, other, target = torch.zeros(8, 12), torch.zeros(2), torch.randn(8, 12) / 3
+    opt = vi.AlternatingDescentAscent([{"params": [weight]}, {"params": [other]}], base="auto")
+    for _ in range(600):
+        toward(weight, target)()
+        opt.step()
+        weight.data.clamp_(min=0)
+        toward(other, 1.0)()
+        opt.step()
+    assert (weight - target.clamp(min=0)).abs().max() < 0.03

@@ -20,7 +20,7 @@ LOOK_EVERY = 20
 
 def look_for(z: "Point") -> str | None:
     """Tell the bases of each projected parameter. Return a warning, if one of them has any."""
-    if z.progress.iteration % LOOK_EVERY != 2 or z.progress.phase:
+    if z.progress.iteration % LOOK_EVERY != 2:
         return None
     rows = [row for row in z.edits.before_and_after() if row[0].base.minds_projections]
     found = {(group, i) for group, i, was, now in rows if _is_projection(was, now)}
