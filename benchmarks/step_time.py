@@ -14,6 +14,7 @@ from speed import (
     auto,
     blocks,
     launches,
+    limits,
     methods,
     monitoring,
     options,
@@ -34,6 +35,7 @@ SECTIONS = {
     "projections": projections.report,
     "training": training.report,
     "monitor": monitoring.report,
+    "limits": limits.report,
     "blocks": blocks.report,
 }
 

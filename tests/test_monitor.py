@@ -78,7 +78,7 @@ def test_what_the_optimizer_adds_to_a_game_counts_in_the_residual(addition, tmp_
 def test_bad_arguments(tmp_path):
     game, other = (vi.games.Bilinear([[1.0]]) for _ in range(2))
     with pytest.raises(TypeError, match="GradientDescentAscent"):
-        vi.Monitor(torch.optim.SGD(game.param_groups()), tmp_path)
+        vi.Monitor(torch.optim.SGD(game.param_groups()), tmp_path, game)
     with pytest.raises(ValueError, match="none of this game's"):
         vi.Monitor(vi.OE(game.param_groups()), tmp_path, other)
     with pytest.raises(ValueError, match="every"):
@@ -122,3 +122,19 @@ def test_each_constraint_is_averaged_between_records_before_the_worst_is_taken(
     assert written["vi/violation/group_1"] == {2: 2, 4: 0.5}
     assert written["vi/multiplier/group_0"][4] == prices.max().item() > 0
     assert written["vi/multiplier/group_1"][4] == level.abs().item() > 0
+
+
+def test_any_optimizer_gets_the_curves_of_ours_and_goes_on_from_its_state(tmp_path):
+    def curves(optimizer, **options):
+        x = torch.tensor([3.0, -4.0], requires_grad=True)
+        opt = optimizer([x], lr=0.1, **options)
+        for steps in (3, 5):
+            with vi.Monitor(opt, tmp_path, every=4) as monitor:
+                for _ in range(steps):
+                    x.grad = 2 * x.detach()
+                    opt.step()
+        return monitor.latest
+
+    ours = curves(vi.GradientDescentAscent, base="adam", betas=(0.9, 0.999))
+    assert curves(torch.optim.Adam) == pytest.approx(ours)
+    assert ours["vi/operator_calls"] == 8

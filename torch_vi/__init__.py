@@ -12,6 +12,7 @@ from torch_vi.constraints import (
     Simplex,
 )
 from torch_vi.diagnosis import Diagnosis, diagnose
+from torch_vi.limits import Limits, at_least, at_most, equal_to
 from torch_vi.monitor import Monitor
 from torch_vi.optim import (
     AMP,
@@ -83,6 +84,7 @@ __all__ = [
     "GoldenRatio",
     "GradientDescentAscent",
     "IterativeRegularization",
+    "Limits",
     "Lookahead",
     "LookaheadMinmax",
     "LorentzCone",
@@ -106,8 +108,11 @@ __all__ = [
     "VarianceReducedForwardReflected",
     "WeakMintyExtraGradient",
     "adversarial",
+    "at_least",
+    "at_most",
     "backward",
     "diagnose",
+    "equal_to",
     "games",
     "outputs",
     "policies",

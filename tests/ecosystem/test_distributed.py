@@ -10,6 +10,7 @@ from torch.distributed.checkpoint.state_dict import get_state_dict, set_state_di
 
 from tests.ecosystem import two_processes as run
 from tests.ecosystem.toy import assert_same, batches
+from tests.limits import toy as limited
 
 every_case = pytest.mark.parametrize("name", run.CASES)
 
@@ -105,3 +106,11 @@ def test_ranks_with_seeds_of_their_own_draw_the_same_blocks(on_each_rank):
     first, second = on_each_rank("blocks")
     assert first == second
     assert len(set(first)) > 1
+
+
+@pytest.mark.parametrize("engine", ["ddp", "static", "fsdp"])
+def test_limits_hold_and_all_ranks_have_the_same_multipliers(engine, on_each_rank):
+    first, second = on_each_rank(f"limits {engine}")
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    (model := limited.new_model()).load_state_dict(first[0])
+    limited.assert_limits_hold(model)

@@ -20,6 +20,7 @@ from torch.nn.parallel import DistributedDataParallel
 
 import torch_vi as vi
 from tests.ecosystem.toy import Toy, batches, closure_of
+from tests.limits import toy as limited
 from torch_vi.tensors.sharded import local
 
 CAN_SHARD = hasattr(torch.cpu.Stream, "record_event")
@@ -236,6 +237,24 @@ def save(name, folder):
     )
 
 
+def under_limits(engine):
+    """Each rank has half of each batch, and only rank 1 ever states the limit with room."""
+    model, rank = limited.new_model(), distributed.get_rank()
+    if engine == "fsdp":
+        wrapped = fully_shard(model)
+    else:
+        wrapped = DistributedDataParallel(model, static_graph=engine == "static")
+    limits, opt = vi.Limits(model.parameters()), torch.optim.Adam(model.parameters(), 0.02)
+    for step in range(400):
+        loss, named = limited.stated(wrapped, limited.batch(step).chunk(2)[rank])
+        opt.zero_grad()
+        limits(loss, **{k: v for k, v in named.items() if rank or k != "room"}).backward()
+        opt.step()
+        limits.step()
+    whole = {k: v.full_tensor() if engine == "fsdp" else v for k, v in model.state_dict().items()}
+    return whole, limits.state_dict()
+
+
 def main(folder):
     torch.set_num_threads(1)
     distributed.init_process_group("gloo", timeout=timedelta(seconds=30))
@@ -258,6 +277,7 @@ def main(folder):
     for name, options in ROUNDED.items():
         for engine in ("ddp", "fsdp"):
             jobs[f"rounded {engine} {name}"] = partial(with_other_rounding, engine, options)
+    jobs |= {f"limits {e}": partial(under_limits, e) for e in ("ddp", "static", "fsdp")}
     jobs["roles"] = lambda: [*roles_under_zero(1), *roles_under_zero(2)]
     jobs["backward"] = backward_under_fsdp
     results = {}

@@ -1,12 +1,13 @@
 """Training loops in which a step would silently be another algorithm: refused, or named once."""
 
 import inspect
-import warnings
 import weakref
 from dataclasses import dataclass, field
 from typing import Any
 
 from torch import nn
+
+from torch_vi._utils.warning import warn
 
 _FRAMES = 9  # between GradScaler and us are a scheduler's, Accelerate's and torch's wrappers
 
@@ -47,14 +48,6 @@ UNKNOWN_DECAY = (
     "is Adam's or AdamW's. It is taken as Adam's. If it is AdamW's, build this optimizer with "
     "decoupled_weight_decay=True"
 )
-
-
-def warn(message: str) -> None:
-    """So that the warning names the user's own line."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("torch.", "torch_vi.")):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)
 
 
 @dataclass(eq=False)

@@ -14,6 +14,7 @@ import torch
 
 from torch_vi import outputs
 from torch_vi._utils import draws
+from torch_vi._utils.warning import warn
 from torch_vi.optim._core import loops
 from torch_vi.optim._core.state import Progress
 
@@ -109,7 +110,7 @@ def from_torch(group: _Values, states: dict[Any, Any], ours: _Values) -> None:
         )
     is_old_torch = is_adam and "foreach" in group and "decoupled_weight_decay" not in group
     if is_old_torch and group["weight_decay"] and not ours["decoupled_weight_decay"]:
-        loops.warn(loops.UNKNOWN_DECAY)
+        warn(loops.UNKNOWN_DECAY)
     # What the other optimizer has no word for stays as it is, and so does the choice of kernel.
     group.update({k: v for k, v in ours.items() if k not in group or k in _KERNELS})
     for state in filter(None, map(states.get, group["params"])):

@@ -1,0 +1,1 @@
+"""The problems and the entrants of `limits_suite.py`."""
