@@ -169,7 +169,7 @@ def test_the_monitor_draws_each_limit_and_changes_nothing(optimizer, tmp_path):
         run.train(35)
     assert_same(run.weights(), Run(optimizer=optimizer).train(35).weights())
     report = run.limits.report()
-    drawn = [monitor.latest[f"vi/limits/mean/{curve}"] for curve in report["mean"]._fields]
-    assert drawn == pytest.approx([*map(float, report["mean"])])
+    drawn = [monitor.latest[f"vi/limits/mean/{curve}"] for curve in report["mean"]._fields[:4]]
+    assert drawn == pytest.approx([*map(float, report["mean"][:4])])
     assert monitor.latest["vi/limits/each/value"] == report["each"].value.max()
     assert report["each"].value.shape == (len(INPUTS),)

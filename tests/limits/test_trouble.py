@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torch_vi as vi
-from tests.limits.toy import Run, assert_limits_hold, batch, stated
+from tests.limits.toy import Run, assert_limits_hold, batch, new_model, stated
 
 
 def with_only(limits_of):
@@ -28,7 +28,7 @@ def test_an_impossible_limit_is_named_once_and_spares_the_model_and_the_others(o
         run = Run(with_only(limits_of), optimizer).train(1500)
     assert len(said) == 1
     assert loss_of(run) < 0.3  # it is 0.17 under the other limit alone, and 6 with no weights
-    assert [status.met for status in run.limits.report().values()] == [False, True]
+    assert [(s.met, s.given_up) for s in run.limits.report().values()] == [(0, 1), (1, 0)]
 
 
 def test_of_two_limits_in_conflict_one_is_named_and_the_other_is_met():
@@ -49,6 +49,15 @@ def test_a_limit_that_was_given_up_is_met_once_its_bound_is_eased():
         run.train(1000)
     bound.fill_(3.0)
     assert 2 < run.train(1000).model.weight.square().sum() < 3.1  # with no limit, it is 6
+
+
+def test_a_limit_that_only_the_steps_noise_breaks_holds_once_they_become_short():
+    start = new_model().weight.detach()
+    run = Run(with_only(lambda model: {"near": vi.at_most((model.weight - start).norm(), 0.003)}))
+    with pytest.warns(UserWarning, match="lower the optimizer's step size"):
+        run.train(1200)
+    run.opt.param_groups[0]["lr"] = 1e-3
+    assert (run.train(300).model.weight - start).norm() < 0.004
 
 
 def test_a_slow_model_is_given_its_time():
@@ -110,6 +119,7 @@ ONE, ROWS = torch.ones(()), torch.ones(3)
         (lambda _: vi.Limits(iter([])), "no parameters"),
         (lambda _: vi.Limits(torch.nn.Linear(1, 1)), r"model.parameters\(\)"),
         (lambda limits: limits(ROWS), "one number"),
+        (lambda limits: limits(ONE, vi.at_most(ONE, 2)), "needs a name"),
         (lambda limits: limits(ONE, new=ONE - 2), "has to be a limit"),
         (lambda limits: limits(ONE, known=vi.at_least(ONE, 1)), "was at_most"),
         (lambda limits: limits(ONE, known=vi.at_most(ROWS, 1)), "take their mean"),

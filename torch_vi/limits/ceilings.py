@@ -8,7 +8,9 @@ price that the model minimizes about
 
     log(loss) + 0.1 · log(violation)
 
-So a near miss stays near, and a limit that is far out of reach costs little.
+So a near miss stays near, and a limit that is far out of reach costs little. A limit that held
+at the start is not out of reach. The noise of the model's steps keeps it broken, until those become
+shorter. So it only goes back to the price at which progress ended.
 """
 
 import math
@@ -54,6 +56,7 @@ def capped(state: State, loss: LossLevel) -> State:
     inverse = state.excess.relu().reciprocal()  # without a violation, there is no ceiling
     usual = _RAISE**state.raises * state.natural.fmax(loss.span * inverse)
     hopeless = (_WORTH * min(loss.span, abs(loss.mean)) * inverse).fmin(state.marked_price)
+    hopeless = state.marked_price.where(state.began_met > 0, hopeless)
     return state._replace(ceiling=torch.where(state.is_hopeless > 0, hopeless, usual).nan_to_num())
 
 

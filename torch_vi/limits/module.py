@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from statistics import fmean
-from typing import Any
+from typing import Any, Never
 
 import torch
 from torch import Tensor, nn
@@ -67,7 +67,9 @@ class Limits(nn.Module):
         self._said: set[str] = set()
 
     @_disable_dynamo
-    def forward(self, loss: Tensor, /, **named: Limit) -> Tensor:
+    def forward(self, loss: Tensor, /, *unnamed: Never, **named: Limit) -> Tensor:
+        if unnamed:
+            raise TypeError("each limit needs a name, as in limits(loss, rare=vi.at_most(...))")
         _check_call(loss, named)
         like = loss.new_empty(0, dtype=at_least_single(loss))
         smooth, seen = {}, {}
@@ -167,8 +169,9 @@ class Limits(nn.Module):
         elif state.is_hopeless.any():
             self._say_once(
                 f"the limit {name!r} seems impossible to meet: its price has risen, but its "
-                "violation has hardly fallen. To spare the model, it has a low price until the "
-                "violation falls or the bound changes. Ease it, or one that conflicts with it"
+                "violation has not fallen. To spare the model, the price is held down until it "
+                "does. Ease the bound, or one that conflicts with it, or lower the optimizer's "
+                "step size. Also check that backward() is called on the total, not on the loss"
             )
         elif not own.clock.has_size and own.clock.steps > 200 and not own.status().met:
             self._say_once(

@@ -30,12 +30,14 @@ class Status(NamedTuple):
             noise excuses at most a fifth of a bound that is not 0.
         multiplier: the limit's price, which is by how much the loss would fall for each unit by
             which the bound were eased. For `equal_to`, it is for raising the bound.
+        given_up: whether a multiplier is held down, because its limit seems impossible to meet.
     """
 
     value: float | Tensor
     bound: float | Tensor
     met: bool
     multiplier: float | Tensor
+    given_up: bool
 
 
 @dataclass
@@ -115,19 +117,21 @@ class Multipliers:
 
     def curves(self) -> dict[str, float]:
         """The status of the worst entry, and the largest multiplier."""
-        value, bound, met, multiplier = (torch.as_tensor(x).flatten() for x in self.status())
+        value, bound, met, multiplier, _ = (torch.as_tensor(x).flatten() for x in self.status())
         gap = bound - value if self.kind == "at_least" else value - bound
         worst = (gap.abs() if self.kind == "equal_to" else gap).argmax()
         shown = value[worst], bound[worst], met, multiplier[multiplier.abs().argmax()]
-        return dict(zip(Status._fields, map(float, shown), strict=True))
+        return dict(zip(Status._fields, map(float, shown), strict=False))
 
     def _status(self, violation: Tensor, bound: Tensor, multiplier: Tensor) -> Status:
         state = self.state
-        violation = violation.where(state.steps > 0, math.nan)
+        bound = bound.where(state.steps > 0, math.nan)
         excess = violation.abs() if self.kind == "equal_to" else violation
         value = bound - violation if self.kind == "at_least" else bound + violation
         is_met = bool((excess <= state.tolerance(bound)).all())
-        return Status(self._shown(value), self._shown(bound), is_met, self._shown(multiplier))
+        shown = self._shown
+        is_given_up = bool(state.is_hopeless.any())
+        return Status(shown(value), shown(bound), is_met, shown(multiplier), is_given_up)
 
     def _shown(self, flat: Tensor) -> float | Tensor:
         return (flat.item() if len(flat) == 1 else flat.view(self.shape)) + 0.0  # a copy, and no -0

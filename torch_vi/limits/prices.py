@@ -31,6 +31,9 @@ def advanced(before: State, violation: Tensor, bound: Tensor, loss: LossLevel) -
     signal = (1 - before.jitter / before.spread).nan_to_num(0.0)
     state = before._replace(
         steps=steps,
+        began_met=before.began_met.where(
+            steps > 1, (violation * (1 - before.is_signed) < 0).to(steps)
+        ),
         latest=violation,
         jitter=jitter,
         smoothed=before.smoothed.lerp(violation, signal.clamp(min=SMOOTHING)),

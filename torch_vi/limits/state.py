@@ -42,6 +42,7 @@ class State(NamedTuple):
     ceiling: Tensor
     raises: Tensor
     stalls: Tensor
+    began_met: Tensor
     is_hopeless: Tensor
     worst_excess: Tensor
     last_excess: Tensor

@@ -80,7 +80,7 @@ def _checked(kind: Kind, value: Any, bound: Any, measured: Any, index: Any, size
         found = value.dtype if isinstance(value, Tensor) else type(value).__name__
         raise TypeError(
             f"the value of {kind} must be a floating-point tensor that the model computed, not "
-            f"{found}. Give a count as `measured`, beside a smooth value"
+            f"{found}. It comes before the bound. Give a count as `measured`, beside a smooth value"
         )
     if isinstance(bound, Tensor):
         bound = _expanded("bound", bound, value)
