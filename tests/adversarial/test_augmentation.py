@@ -95,6 +95,18 @@ def test_the_probability_follows_the_papers_rule_across_a_save():
     assert seen == {0, 0.2, 0.4, 0.6, 0.8, 1}
 
 
+def test_the_probability_stays_under_its_cap():
+    augment = Augment(target=0.6, ramp=400, max_probability=0.25)
+    for sign, expected in [(1, 0.1), (1, 0.2), (1, 0.25), (1, 0.25), (-1, 0.15)]:
+        for _ in range(4):
+            augment.observe(torch.full([10], sign))
+        assert augment.probability == pytest.approx(expected)
+    augment.load_state_dict({"probability": torch.tensor(0.9), "tally": torch.zeros(3)})
+    assert augment.probability == Augment(max_probability=0.25).probability == 0.25
+    with pytest.raises(ValueError, match="above max_probability"):
+        Augment(probability=0.5, max_probability=0.25)
+
+
 @pytest.mark.parametrize("offset", [-50, 50])
 @pytest.mark.parametrize(("lead", "expected"), [(0, 0.1), (10, 0.9)])
 def test_with_generated_scores_only_differences_count(offset, lead, expected):

@@ -76,3 +76,19 @@ def test_the_adaptive_weight_names_a_loss_that_misses_the_layer():
     with pytest.raises(ValueError, match="pass the module"):
         adaptive_weight(loss, loss, layer.weight)
     assert adaptive_weight(loss, loss, layer, eps=0) == 1
+
+
+@pytest.mark.parametrize("is_compiled", [False, True])
+@pytest.mark.parametrize("sizes", [(1e-9, 1e-7), (1e3, 1e-9), (1e5, 1e4)])
+def test_the_adaptive_weight_neither_vanishes_nor_overflows_in_float16(sizes, is_compiled):
+    last, hidden = nn.Linear(4, 1, bias=False), torch.rand(16, 4)
+
+    def decode(hidden):
+        with torch.autocast("cpu", torch.float16):
+            return last(hidden).float()
+
+    output = (torch.compile(decode, backend="aot_eager") if is_compiled else decode)(hidden)
+    losses = [size * output.sum() for size in sizes]
+    weight = adaptive_weight(*losses, last, eps=0, limit=1e20)
+    assert weight.item() == pytest.approx(sizes[0] / sizes[1], rel=0.01)
+    sum(losses).backward()

@@ -137,3 +137,25 @@ def test_lecams_anchors_survive_evaluation_overflow_and_half_precision():
     lecam.bfloat16().eval()(torch.ones(2), torch.ones(2))
     torch.testing.assert_close(lecam.anchors, before, rtol=0, atol=0)
     assert lecam.to("meta").anchors.is_meta
+
+
+def test_lecam_warms_up_across_a_save():
+    lecam, anchors = LeCam(decay=0.9, warmup_steps=3), torch.zeros(2)
+    for call in range(1, 7):
+        scores = torch.randn(2, 8, requires_grad=True)
+        decay = 0.9 if call > 3 else 0.0
+        anchors = decay * anchors + (1 - decay) * scores.detach().mean(1)
+        expected = (scores - anchors.flip(0)[:, None]).square().sum() / 8 * (call > 3)
+        lecam.eval()(*scores)
+        penalty = lecam.train()(*scores)
+        torch.testing.assert_close((penalty, lecam.anchors), (expected, anchors))
+        assert torch.autograd.grad(penalty, scores)[0].any() == (call > 3)
+        state, lecam = lecam.state_dict(), LeCam(decay=0.9, warmup_steps=3)
+        lecam.load_state_dict(state)
+
+
+@pytest.mark.parametrize("warmup_steps", [0, 100])
+def test_lecam_goes_on_from_a_state_without_a_warmup(warmup_steps):
+    holder = nn.ModuleDict({"lecam": LeCam(decay=0.5, warmup_steps=warmup_steps)})
+    holder.load_state_dict({"lecam.anchors": torch.tensor([2.0, -2.0])})
+    assert holder["lecam"](torch.zeros(1), torch.zeros(1)) == 2

@@ -1,6 +1,7 @@
 """Random changes of images that gradients pass through, with a probability that can adapt."""
 
 from collections.abc import Callable, Iterable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -85,11 +86,13 @@ class Augment(Memory):
             "translation" shifts by up to an eighth of each side, and fills with zeros.
             "cutout" sets a rectangle of half of each side to zero.
         probability: with which each change is applied to an image. With a `target`, it is where
-            the probability starts. It is 1 by default, or 0 with a `target`.
+            the probability starts. By default it is `max_probability`, or 0 with a `target`.
         target: lets the probability follow the overfitting r = mean sign(D(real)), of which
             `observe` tells it. After every four batches, it rises if r is above the target, and
             falls if r is below. The paper's target is 0.6.
         ramp: the number of real images in which the probability can go from 0 to 1.
+        max_probability: a cap on the probability. Near 1, the discriminator sees almost no
+            unchanged image, and the changes can leak into the generated ones.
 
     Attributes:
         probability: the present one, as a tensor. `state_dict` holds it.
@@ -108,6 +111,7 @@ class Augment(Memory):
     probability: Tensor
     tally: Tensor
     """Since the last adaptation: the sum of the signs, the images, and the batches."""
+    max_probability = 1.0
 
     def __init__(
         self,
@@ -116,13 +120,22 @@ class Augment(Memory):
         probability: float | None = None,
         target: float | None = None,
         ramp: int = 500_000,
+        max_probability: float = 1.0,
     ) -> None:
         super().__init__()
         self.changes = check_changes("changes", changes)
         self.target = checks.optional(checks.fraction)("target", target)
         self.ramp = checks.count("ramp", ramp)
-        start = float(target is None) if probability is None else probability
-        start = checks.fraction("probability", start, "[]")
+        self.max_probability = checks.fraction("max_probability", max_probability, "[]")
+        default = self.max_probability if target is None else 0.0
+        start = checks.fraction(
+            "probability", default if probability is None else probability, "[]"
+        )
+        if start > self.max_probability:
+            raise ValueError(
+                f"probability is {start}, which is above max_probability={max_probability}. Lower "
+                "the one, or raise the other"
+            )
         self.register_buffer("probability", torch.tensor(start, device="cpu"))
         self.register_buffer("tally", torch.zeros(3, device="cpu"))
 
@@ -163,5 +176,10 @@ class Augment(Memory):
         total, images, batches = self.tally
         is_due = batches >= _BATCHES_PER_CHANGE  # a tensor, so that nothing waits for the device
         change = (total / images - self.target).sign() * images / self.ramp
-        self.probability.add_(change * is_due).clamp_(0, 1)
+        self.probability.add_(change * is_due).clamp_(0, self.max_probability)
         self.tally.mul_(~is_due)
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        """The state may come from a run with a higher cap."""
+        super()._load_from_state_dict(*arguments)
+        self.probability.clamp_(max=self.max_probability)

@@ -8,7 +8,10 @@ from torch import Tensor
 from torch.nn.functional import relu, softplus
 
 from torch_vi._utils import checks
+from torch_vi.adversarial import graphs
 from torch_vi.oracles import Player, parameters_of
+
+_LOSS_SCALES = [2.0**power for power in range(20, -9, -4)]
 
 
 class Loss(NamedTuple):
@@ -106,7 +109,8 @@ def adaptive_weight(
         λ = min(‖∇ reconstruction‖ / (‖∇ adversarial‖ + eps), limit)
 
     Minimize `reconstruction + λ * adversarial`. λ is a constant for autograd, no `.grad` changes,
-    and both losses can still be backpropagated.
+    and both losses can still be backpropagated. In float16, pass them as they are, without a
+    `GradScaler`'s factor: they are scaled here, so that small gradients do not vanish.
 
     Args:
         last_layer: the weight of the decoder's last layer, as in the paper. A module or several
@@ -127,13 +131,23 @@ def adaptive_weight(
 
 
 def _pull(name: str, loss: Tensor, weights: list[Tensor]) -> Tensor:
-    """The norm of the gradient, in at least float32, since half precision would overflow."""
+    """The norm of the gradient. In float16, it is taken at the largest scale that stays finite."""
     if weights and loss.requires_grad:
-        gradients = torch.autograd.grad(loss, weights, retain_graph=True, allow_unused=True)
-        if found := [gradient.flatten() for gradient in gradients if gradient is not None]:
-            whole = torch.cat(found)
-            norm: Tensor = whole.to(torch.promote_types(whole.dtype, torch.float32)).norm()
-            return norm
+        if loss.numel() != 1:
+            raise ValueError(
+                f"the {name} loss must be one number, but has shape {tuple(loss.shape)}. Take "
+                "its mean"
+            )
+        steps = graphs.steps_between(weights, loss)
+        is_opaque = any(step.name() == graphs.COMPILED for step in steps)
+        may_vanish = is_opaque or torch.float16 in graphs.dtypes_of(steps)
+        scales = _LOSS_SCALES if may_vanish else [1.0]
+        for scale in scales:
+            if not (gradients := graphs.gradients_of(loss, weights, scale)):
+                break
+            norm: Tensor = torch.cat([gradient.flatten() for gradient in gradients]).norm()
+            if scale == scales[-1] or norm.isfinite():
+                return norm
     raise ValueError(
         f"the {name} loss has no gradient for last_layer. Is the layer frozen, its output "
         "detached, or this under torch.no_grad()? If its weight is parametrized, pass the module"

@@ -1,21 +1,18 @@
 """Terms of the discriminator's loss that keep it smooth. Each is to be multiplied by a weight."""
 
-import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
-from torch.nn.utils import parametrize
 
 from torch_vi._utils import checks
-from torch_vi._utils.kernels import twice_differentiable
-from torch_vi._utils.sampling import Sample
+from torch_vi.adversarial.graphs import widened
 from torch_vi.adversarial.losses import check_scores
 from torch_vi.adversarial.memory import Memory
-
-Critic: TypeAlias = Callable[[Tensor], Tensor]
+from torch_vi.adversarial.slopes import Critic as Critic
+from torch_vi.adversarial.slopes import check_length as check_length
+from torch_vi.adversarial.slopes import slopes_of
 
 
 def r1_penalty(
@@ -29,9 +26,11 @@ def r1_penalty(
 
     Args:
         critic: D, or a function such as `lambda x: D(x, labels)`. It must score each sample by
-            itself, so it can have no BatchNorm. Several scores for one sample are summed.
+            itself, so it can have no BatchNorm. Several scores for one sample are summed. If it
+            gives one score for a pack of rows, as PacGAN's does, each pack is one sample.
         scores: `critic(data)`, if you have it already and `data` required a gradient. It saves a
-            forward pass.
+            forward pass, unless that one was compiled or otherwise has no second derivative. The
+            critic must not have written into `data`.
         finite_difference: a length h, such as 0.01, for a critic that has no second derivative.
             ‖∇D(x)‖ is then taken as (D(x + hu) − D(x − hu)) / 2h, where u is the direction of
             ∇D(x). That takes two more passes, which see the same dropout and augmentation.
@@ -41,7 +40,7 @@ def r1_penalty(
 
     Mescheder, Geiger and Nowozin (2018), *Which training methods for GANs do actually converge?*
     """
-    return _slopes(critic, data, scores, finite_difference).square().sum(1).mean() / 2
+    return slopes_of(critic, data, scores, finite_difference).square().sum(1).mean() / 2
 
 
 r2_penalty = r1_penalty
@@ -66,7 +65,7 @@ def gradient_penalty(
         )
     share = torch.rand(len(real), *[1] * (real.ndim - 1), device=real.device).to(real)
     between = real.detach().lerp(fake.detach().to(real), share)
-    lengths: Tensor = _slopes(critic, between, None, finite_difference).norm(dim=1)
+    lengths: Tensor = slopes_of(critic, between, None, finite_difference).norm(dim=1)
     return (lengths - 1).square().mean()
 
 
@@ -99,6 +98,8 @@ class LeCam(Memory):
     Args:
         one_sided: count only real scores above their anchor and generated ones below theirs, as the
             authors' code does.
+        warmup_steps: in this many first calls in training mode, the penalty is 0 and the anchors
+            are the batch's mean scores, as in the authors' code.
 
     >>> LeCam(decay=0.5)(torch.tensor([2.0]), torch.tensor([-2.0]))
     tensor(18.)
@@ -108,77 +109,45 @@ class LeCam(Memory):
 
     anchors: Tensor
     """α_real and α_fake."""
+    calls: Tensor
+    """Those in training mode. Only a warm-up needs them, so only then are they in the state."""
+    warmup_steps = 0
 
-    def __init__(self, *, decay: float = 0.99, one_sided: bool = False) -> None:
+    def __init__(
+        self, *, decay: float = 0.99, one_sided: bool = False, warmup_steps: int = 0
+    ) -> None:
         super().__init__()
         self.decay = checks.fraction("decay", decay, "[)")
         self.one_sided = checks.flag("one_sided", one_sided)
+        self.warmup_steps = checks.count("warmup_steps", warmup_steps, minimum=0)
         self.register_buffer("anchors", torch.zeros(2, device="cpu"))
+        if self.warmup_steps:
+            self.register_buffer("calls", torch.tensor(0, device="cpu"))
 
     def forward(self, real: Tensor, fake: Tensor) -> Tensor:
         """The penalty, from the scores of real and of generated data."""
-        means = torch.stack([check_scores("real", real).mean(), check_scores("fake", fake).mean()])
+        real, fake = widened(check_scores("real", real)), widened(check_scores("fake", fake))
         if self.training:
-            self._hold()
-            sums = self._summed(torch.cat([means.detach(), means.new_ones(1)]), self.anchors)
-            moved = self.anchors.lerp(sums[:2] / sums[2], 1 - self.decay)
-            # A loss scaler skips a step that overflowed, and the anchors have to survive it too.
-            self.anchors.copy_(moved.where(moved.isfinite(), self.anchors))
+            self._follow(torch.stack([real.mean(), fake.mean()]).detach())
         above, below = real - self.anchors[1], self.anchors[0] - fake
         if self.one_sided:
             above, below = above.relu(), below.relu()
-        return above.square().mean() + below.square().mean()
+        penalty = above.square().mean() + below.square().mean()
+        return penalty.where(self.calls > self.warmup_steps, 0.0) if self.warmup_steps else penalty
 
+    def _follow(self, means: Tensor) -> None:
+        self._hold()
+        sums = self._summed(torch.cat([means, means.new_ones(1)]), self.anchors)
+        means = sums[:2] / sums[2]
+        moved = self.anchors.lerp(means, 1 - self.decay)
+        if self.warmup_steps:
+            self.calls += 1
+            moved = moved.where(self.calls > self.warmup_steps, means)
+        # A loss scaler skips a step that overflowed, and the anchors have to survive it too.
+        self.anchors.copy_(moved.where(moved.isfinite(), self.anchors))
 
-@torch.enable_grad()
-def _slopes(critic: Critic, data: Tensor, scores: Tensor | None, length: float | None) -> Tensor:
-    """One row for each sample: the gradient of its score, as a function of the critic's weights."""
-    if not callable(critic):
-        raise TypeError("the first argument is the critic itself. Pass its output as scores=")
-    if length is not None:
-        return _differences(critic, data.detach(), checks.positive("finite_difference", length))
-    if scores is None:
-        data = data.detach().requires_grad_()
-        with twice_differentiable():
-            scores = critic(data)
-    return _gradient(scores, data, create_graph=True)
-
-
-def _differences(critic: Critic, data: Tensor, length: float) -> Tensor:
-    """‖∇D‖ changes with the weights as the slope along the fixed direction of ∇D does."""
-    randomness = Sample([data], modules=[])
-
-    def scores_at(points: Tensor) -> Tensor:
-        with randomness.held():
-            return check_scores("the critic's output", critic(points)).reshape(len(data), -1).sum(1)
-
-    with parametrize.cached():  # or spectral norm would give each pass other weights
-        scores = scores_at(start := data.clone().requires_grad_())
-        check_length(length, data[0].numel(), scores.dtype)
-        gradient = _gradient(scores, start, create_graph=False)
-        direction = normalize(gradient, eps=torch.finfo(gradient.dtype).tiny)
-        step = length * direction.reshape(data.shape)
-        slopes = (scores_at(data + step) - scores_at(data - step)) / (2 * length)
-    return direction * slopes[:, None]
-
-
-def check_length(length: float, size: int, dtype: torch.dtype) -> None:
-    """A step that is spread over `size` numbers near 1 has to change them."""
-    if length < (least := torch.finfo(dtype).eps * math.sqrt(size)):
-        raise ValueError(
-            f"finite_difference is {length:g}, which rounding to {dtype} would swallow. Make it "
-            f"more than {least:.2g}, or run the critic in a higher precision"
-        )
-
-
-def _gradient(scores: Tensor, data: Tensor, *, create_graph: bool) -> Tensor:
-    if check_scores("the critic's output", scores).requires_grad and data.requires_grad:
-        (slopes,) = torch.autograd.grad(
-            scores.sum(), data, create_graph=create_graph, allow_unused=True
-        )
-        if slopes is not None:
-            return slopes.reshape(len(data), -1)
-    raise ValueError(
-        "the scores have no gradient for the data. Call data.requires_grad_() before the critic "
-        "sees it, or leave scores out, and detach nothing in between"
-    )
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *others: Any) -> None:
+        """Anchors that were stored without a warm-up are in use already, so it counts as over."""
+        if self.warmup_steps and f"{prefix}anchors" in state:
+            state.setdefault(f"{prefix}calls", torch.tensor(self.warmup_steps + 1))
+        super()._load_from_state_dict(state, prefix, *others)
