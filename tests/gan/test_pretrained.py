@@ -58,3 +58,83 @@ def test_a_run_is_measured_on_it_or_says_why_not(tmp_path, capsys):
     assert train(tmp_path / "bad", *words) == 2
     assert "did not load as an image network" in capsys.readouterr().err
     assert not (tmp_path / "bad").exists()
+
+
+TOKENS = {"hidden_size": 8, "intermediate_size": 8, "num_hidden_layers": 1}
+TOKENS |= {"image_size": 32, "patch_size": 8, "num_attention_heads": 1}
+STAGES = {"hidden_sizes": [8] * 4, "depths": [1] * 4}
+HEADS = {"num_attention_heads": [1] * 4}
+
+
+def saved(folder, kind, family, settings):
+    """A tiny random network in the folder. Its processor leaves images in [-1, 1] as they are."""
+    import transformers
+
+    config = transformers.AutoConfig.for_model(family, **settings)
+    network = getattr(transformers, kind).from_config(config).eval()
+    network.save_pretrained(folder)
+    transformers.ViTImageProcessor(size={"height": 64, "width": 64}).save_pretrained(folder)
+    return network
+
+
+@pytest.mark.parametrize(
+    ("family", "settings"),
+    [
+        ("resnet", STAGES | {"embedding_size": 8}),
+        ("segformer", STAGES | HEADS),
+        ("segformer", STAGES | HEADS | {"reshape_last_stage": False}),
+        ("pvt_v2", STAGES | HEADS),
+        ("pvt", STAGES | HEADS | {"image_size": 64}),
+        ("ijepa", TOKENS | {"image_size": 64}),
+        ("vit_msn", TOKENS | {"image_size": 64}),
+        ("deit", TOKENS | {"image_size": 64, "architectures": ["DeiTForImageClassification"]}),
+    ],
+)
+def test_a_family_gives_what_its_classifier_sees(family, settings, tmp_path):
+    network = saved(tmp_path, "AutoModelForImageClassification", family, settings)
+    images, seen = 2 * torch.rand(3, 3, 64, 64) - 1, []
+    network.classifier.register_forward_pre_hook(lambda _, inputs: seen.extend(inputs))
+    network(images)
+    found = Pretrained(str(tmp_path), None, CPU)(images)
+    torch.testing.assert_close(found, seen[0].flatten(1), atol=1e-4, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("family", "settings"),
+    [
+        ("poolformer", STAGES),
+        ("swiftformer", {"embed_dims": [8] * 4, "depths": [1] * 4}),
+        ("cvt", {"embed_dim": [8] * 3, "depth": [1, 2, 3], "num_heads": [1] * 3}),
+    ],
+)
+def test_a_family_whose_classifier_normalizes_first(family, settings, tmp_path):
+    """That normalization is a part of the classifier, which is not loaded."""
+    network = saved(tmp_path, "AutoModelForImageClassification", family, settings)
+    for name, _ in list(network.named_children()):
+        if name != network.base_model_prefix:
+            setattr(network, name, torch.nn.Identity())
+    images = 2 * torch.rand(3, 3, 64, 64) - 1
+    found = Pretrained(str(tmp_path), None, CPU)(images)
+    torch.testing.assert_close(found, network(images).logits, atol=1e-7, rtol=1e-3)
+
+
+def test_a_masked_autoencoder_sees_every_patch_and_draws_nothing(tmp_path):
+    network = saved(tmp_path, "AutoModel", "vit_mae", TOKENS)
+    features, images = Pretrained(str(tmp_path), 32, CPU), 2 * torch.rand(3, 3, 32, 32) - 1
+    before = torch.get_rng_state()
+    found = features(images)
+    assert torch.equal(before, torch.get_rng_state())
+    network.config.mask_ratio = 0.0
+    output = network(images)
+    assert not output.mask.any()
+    torch.testing.assert_close(found, output.last_hidden_state[:, 0])
+
+
+def test_a_network_that_is_not_understood_is_refused(tmp_path, monkeypatch):
+    saved(tmp_path / "depth", "AutoModel", "glpn", STAGES | HEADS)
+    with pytest.raises(ValueError, match="how to pool a model of the family 'glpn'"):
+        Pretrained(str(tmp_path / "depth"), None, CPU)
+    saved(tmp_path / "noisy", "AutoModel", "vit", TOKENS)
+    monkeypatch.setattr(torch.nn.Dropout, "forward", lambda _, x: x + torch.randn_like(x))
+    with pytest.raises(ValueError, match="features that are random"):
+        Pretrained(str(tmp_path / "noisy"), 32, CPU)
