@@ -3,7 +3,7 @@
 import dataclasses
 import io
 import json
-import pickle
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -80,7 +80,12 @@ def locked(folder: Path, *, wait: bool = False) -> Iterator[None]:
 def save_checkpoint(folder: Path, contents: dict[str, Any]) -> None:
     # torch's own writer would report a full disk as an error about its archive.
     serialized = io.BytesIO()
-    torch.save({"version": CHECKPOINT_VERSION, **contents}, serialized)
+    had_checksums = torch.serialization.get_crc32_options()  # a user's model may turn them off
+    torch.serialization.set_crc32_options(True)
+    try:
+        torch.save({"version": CHECKPOINT_VERSION, **contents}, serialized)
+    finally:
+        torch.serialization.set_crc32_options(had_checksums)
     with replacing(folder / CHECKPOINT) as file:
         file.write(serialized.getbuffer())
 
@@ -93,9 +98,14 @@ def load_checkpoint(folder: Path) -> dict[str, Any]:
             f"{folder} holds no {CHECKPOINT}. Give the folder that `torch-vi train` wrote"
         )
     try:
-        contents = torch.load(path, map_location="cpu", weights_only=True)
-    except (pickle.UnpicklingError, RuntimeError, EOFError, OSError, LookupError) as error:
-        raise ValueError(f"{path} is damaged, or is not a checkpoint of torch-vi") from error
+        contents = torch.load(_verified(path), map_location="cpu", weights_only=True)
+    except (MemoryError, PermissionError):
+        raise
+    except Exception as error:  # the readers of zip and pickle raise many kinds
+        raise ValueError(
+            f"{path} is damaged, or is not a checkpoint of torch-vi. Put back a sound copy, or "
+            "train anew in another folder"
+        ) from error
     if isinstance(contents, dict) and isinstance(contents.get("version"), int):
         checks.version(str(path), contents["version"], CHECKPOINT_VERSION)
         if contents["version"] == 1 and "random_state" in contents:
@@ -106,6 +116,19 @@ def load_checkpoint(folder: Path) -> dict[str, Any]:
         if contents.keys() >= _CHECKPOINT_KEYS:
             return contents
     raise ValueError(f"{path} is not a checkpoint of torch-vi")
+
+
+def _verified(path: Path) -> io.BytesIO:
+    """The archive packed anew from records that match their checksums, which torch ignores.
+
+    A test of the file would not do: no checksum covers the index, which torch reads in its own way.
+    """
+    packed = io.BytesIO()
+    with zipfile.ZipFile(path) as stored, zipfile.ZipFile(packed, "w") as sound:
+        for record in stored.infolist():
+            sound.writestr(record.filename, stored.read(record))
+    packed.seek(0)
+    return packed
 
 
 def save_result(folder: Path, result: Result) -> None:
