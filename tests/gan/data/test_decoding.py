@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 import torch
 from numpy.testing import assert_allclose
-from PIL import Image
+from PIL import Image, PngImagePlugin
 
-from torch_vi.gan.data import load
+from torch_vi.gan.data import decoding, load
 
 NOISE = np.random.default_rng(0).integers(256, size=(48, 48, 3), dtype=np.uint8)
 RAMP = np.arange(0, 256, 17).reshape(4, 4)
@@ -164,3 +164,20 @@ def test_damage_that_only_decoding_shows_is_named_then(tmp_path):
     for index, name in (1, "b.png"), (2, "c.png"):
         with pytest.raises(ValueError, match=f"{name}: "):
             data[torch.tensor([index])]
+
+
+@pytest.mark.parametrize("kind", ["profile", "text", "xmp"])
+def test_a_png_with_large_metadata_is_read(kind, tmp_path, levels, monkeypatch):
+    large, text = "x" * 2**21, PngImagePlugin.PngInfo()
+    if kind == "text":
+        text.add_text("workflow", large, zip=True)
+    elif kind == "xmp":
+        text.add_itxt("XML:com.adobe.xmp", large, zip=True)
+    profile = large.encode() if kind == "profile" else None
+    flat("L", 77).save(tmp_path / "a.png", pnginfo=text, icc_profile=profile)
+    usual = PngImagePlugin.MAX_TEXT_CHUNK
+    assert_allclose(levels(load(str(tmp_path))), 77, atol=1e-4)
+    assert usual == PngImagePlugin.MAX_TEXT_CHUNK
+    monkeypatch.setattr(decoding, "MOST_METADATA_BYTES", 2**20)
+    with pytest.raises(ValueError, match="limit for its metadata"):
+        load(str(tmp_path))

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import Image, ImageOps, PngImagePlugin, UnidentifiedImageError
 
 from torch_vi.gan.data import depth
 from torch_vi.gan.data.arrays import Array, Span
@@ -17,6 +17,7 @@ from torch_vi.gan.data.framing import centre_square
 from torch_vi.gan.data.messages import cause
 
 MOST_PIXELS = 100_000_000
+MOST_METADATA_BYTES = 2**28
 
 # Pillow knows more, but some of them run other programs, and some match almost any file.
 _FORMATS = ("JPEG", "PNG", "WEBP", "AVIF", "GIF", "BMP", "TIFF", "PPM", "JPEG2000")
@@ -87,7 +88,8 @@ def _formats() -> list[str]:
 @contextmanager
 def _naming_faults() -> Iterator[None]:
     try:
-        with warnings.catch_warnings(action="ignore"):  # of odd metadata, and of sizes
+        # Pillow warns of odd metadata, and of sizes.
+        with warnings.catch_warnings(action="ignore"), _room_for_metadata():
             yield
     except BadImageError:
         raise
@@ -96,7 +98,22 @@ def _naming_faults() -> Iterator[None]:
     except UnidentifiedImageError:
         raise BadImageError("corrupt, empty, or in a format that Pillow cannot read") from None
     except Exception as error:  # Pillow's decoders raise many kinds on damaged files
+        if "MAX_TEXT" in str(error):
+            limit = f"{MOST_METADATA_BYTES:,} bytes"
+            raise BadImageError(f"oversized: the limit for its metadata is {limit}") from None
         raise BadImageError(cause(error)) from None
+
+
+@contextmanager
+def _room_for_metadata() -> Iterator[None]:
+    """Pillow refuses a PNG with a profile or a text above 1 MiB, as printers and editors write."""
+    png = PngImagePlugin
+    usual = png.MAX_TEXT_CHUNK, png.MAX_TEXT_MEMORY
+    png.MAX_TEXT_CHUNK = png.MAX_TEXT_MEMORY = MOST_METADATA_BYTES
+    try:
+        yield
+    finally:
+        png.MAX_TEXT_CHUNK, png.MAX_TEXT_MEMORY = usual
 
 
 def _check_size(image: Image.Image) -> None:
