@@ -1,13 +1,15 @@
 """Conditional runs, and the measures of what a run has learned by heart."""
 
+import json
 import shutil
 import unicodedata
 
 import numpy as np
 import pytest
+import torch
 from PIL import Image
 
-from tests.cli.commands import checkpoint, train
+from tests.cli.commands import assert_same_state, checkpoint, train
 from torch_vi.cli import main
 from torch_vi.gan import data, files
 
@@ -112,3 +114,37 @@ def test_a_folder_that_has_a_test_sets_name_is_still_read(home, tmp_path, monkey
     shutil.copytree(home / "photos", tmp_path / "mnist-test")
     monkeypatch.chdir(tmp_path)
     assert data.load("mnist-test").class_sizes() == {RED: 12, BLUE: 4}
+
+
+def write_labels(photos, shift=0):
+    names = sorted(path.relative_to(photos).as_posix() for path in photos.rglob("*.png"))
+    pairs = [[name, (number + shift) % 3] for number, name in enumerate(names)]
+    (photos / "dataset.json").write_text(json.dumps({"labels": pairs}))
+
+
+def test_a_run_with_labels_and_flips_resumes_exactly_and_not_with_other_labels(home, tmp_path):
+    photos = shutil.copytree(home / "photos", tmp_path / "photos")
+    for number, path in enumerate(sorted(photos.rglob("*.png"))):
+        Image.fromarray(np.uint8([[number, 255], [0, 99]])).save(path)
+    write_labels(photos)
+    words = [f"data={photos}", *FOR_FOLDER, "flip=true", "calls=12", "--resume"]
+    assert train(tmp_path / "whole", *words) == train(tmp_path / "cut", *words, "calls=6") == 0
+    assert train(tmp_path / "cut", *words) == 0
+    assert_same_state(tmp_path / "whole", tmp_path / "cut")
+    assert [*checkpoint(tmp_path / "cut")["classes"]] == ["0", "1", "2"]
+    write_labels(photos, shift=1)
+    assert train(tmp_path / "cut", *words) == 2
+
+
+def test_a_run_from_before_files_of_labels_keeps_its_subfolders(home, tmp_path):
+    shutil.copytree(home, tmp_path, dirs_exist_ok=True)
+    write_labels(tmp_path / "photos")
+    stored = checkpoint(tmp_path / "run")
+    del stored["settings"]["labels"], stored["settings"]["flip"]
+    stored["settings"]["version"] = 3
+    torch.save(stored, tmp_path / "run/checkpoint.pt")
+    for calls in ("calls=402", "calls=404"):
+        assert (
+            train(tmp_path / "run", f"data={tmp_path}/photos", *FOR_FOLDER, calls, "--resume") == 0
+        )
+    assert checkpoint(tmp_path / "run")["classes"] == stored["classes"]

@@ -5,6 +5,7 @@ import math
 import sys
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from torch_vi._utils import checks
 from torch_vi._utils.files import newest, replacing
@@ -13,9 +14,9 @@ from torch_vi.cli.comparison import reports
 from torch_vi.cli.comparison.plan import Plan, Trial
 from torch_vi.cli.comparison.standings import Standings
 from torch_vi.cli.hints import tensorboard_command
-from torch_vi.gan import files
+from torch_vi.gan import files, limits
 from torch_vi.gan.health import Diverged
-from torch_vi.gan.settings import Settings
+from torch_vi.gan.settings import Settings, with_labels_of
 from torch_vi.gan.stopping import Stopped
 from torch_vi.gan.team import assembled
 from torch_vi.gan.training import Training
@@ -34,8 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    plan = Plan.from_dict(config.read(arguments.config, arguments.changes, subfolder=_SHIPPED))
     out: Path = arguments.out or Path("runs", f"compare-{Path(arguments.config).stem}")
+    plan = _plan(config.read(arguments.config, arguments.changes, subfolder=_SHIPPED), out)
     checks.optional_module("matplotlib", extra="gan")
     if out.exists() and not out.is_dir():
         raise FileExistsError(f"--out must be a folder, but {out} is a file")
@@ -60,6 +61,18 @@ def run(arguments: argparse.Namespace) -> None:
     _report(plan, bench, out)
 
 
+def _plan(values: dict[str, Any], out: Path) -> Plan:
+    """Within the limits, and with the classes of the runs that `out` holds already."""
+    plan = Plan.from_dict(values)
+    limits.check({"good_enough": plan.good_enough})
+    begun = {t.path: _stored_config(out / t.path) for t in plan.trials}
+    earlier = next(filter(None, begun.values()), {})
+    for trial in plan.trials:
+        limits.check(trial.settings.to_dict(), begun[trial.path] or earlier)
+    limits.check(plan.shared.to_dict(), earlier)
+    return Plan.from_dict(with_labels_of(earlier, values))
+
+
 def _check_trials(plan: Plan, bench: runs.Bench, out: Path) -> None:
     """A mistake in the last method's options should not show only after hours."""
     for name, trial in {trial.name: trial for trial in plan.trials}.items():
@@ -70,7 +83,7 @@ def _check_trials(plan: Plan, bench: runs.Bench, out: Path) -> None:
     for trial in plan.trials:
         folder = out / trial.path
         if (folder / files.CHECKPOINT).exists():
-            stored = _stored_settings(folder)
+            stored = Settings.from_dict(_stored_config(folder))
             runs.check_same_run(trial.settings, stored.to_dict(), folder)
             if files.load_result(folder).data != bench.data.fingerprint and _outcome(
                 trial, plan, out
@@ -85,8 +98,10 @@ def _check_trials(plan: Plan, bench: runs.Bench, out: Path) -> None:
                 raise ValueError(f"{folder} was allowed more time. Give another --out")
 
 
-def _stored_settings(folder: Path) -> Settings:
-    return Settings.from_dict(config.read(str(newest(folder / files.CONFIG))))
+def _stored_config(folder: Path) -> dict[str, Any]:
+    """Empty unless the run has begun."""
+    has_begun = (folder / files.CHECKPOINT).exists()
+    return config.read(str(newest(folder / files.CONFIG))) if has_begun else {}
 
 
 def _outcome(trial: Trial, plan: Plan, out: Path) -> files.Result | None:

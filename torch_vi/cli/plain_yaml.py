@@ -13,6 +13,7 @@ from typing import Any
 from torch_vi._utils import checks
 
 _MOST_VALUES = 100_000  # aliases can make a short file hold billions
+_MOST_DIGITS = 200  # a much longer number does not even convert to a float
 
 _TAG = "tag:yaml.org,2002:"
 _SCALARS = {
@@ -86,6 +87,9 @@ def _loader() -> Any:
         return loader.construct_mapping(node, deep=True)
 
     def whole(_: Any, node: Any) -> int:
+        if len(node.value) > _MOST_DIGITS:
+            problem = f"a number has more than {_MOST_DIGITS} digits. Make it smaller"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
         return int(node.value.replace("_", ""), 16 if node.value.startswith("0x") else 10)
 
     kept = {

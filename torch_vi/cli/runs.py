@@ -13,6 +13,7 @@ from torch_vi._utils.files import newest, replacing
 from torch_vi._utils.progress import progress_bar
 from torch_vi.cli import config, plain_yaml
 from torch_vi.gan import cautions, data, files, models
+from torch_vi.gan.data import held_out
 from torch_vi.gan.evaluation import Evaluator
 from torch_vi.gan.quality import Judge, distance_name
 from torch_vi.gan.run import Run
@@ -58,32 +59,21 @@ class Bench:
 
 
 def _load(settings: Settings) -> data.DataSet:
-    size, channels = settings.image_size, settings.channels
-    return data.load(settings.data, image_size=size, channels=channels, root=settings.data_root)
+    return data.load(
+        settings.data,
+        image_size=settings.image_size,
+        channels=settings.channels,
+        root=settings.data_root,
+        labels=settings.labels,
+    )
 
 
 def _held_out(settings: Settings, training: data.DataSet) -> data.DataSet | None:
-    """Read at the size and with the channels of the training data."""
     if settings.held_out is None:
         return None
-    size = channels = None
-    if len(training.shape) == 3 and training.shape[1] == training.shape[2]:
-        size = training.shape[1]
-    if len(training.shape) == 3 and training.shape[0] in (1, 3):
-        channels = training.shape[0]
-    try:
-        unseen = data.load(
-            settings.held_out, image_size=size, channels=channels, root=settings.data_root
-        )
-    except (ValueError, FileNotFoundError) as error:
-        raise ValueError(f"held_out is read like the key data: {error}") from None
-    if unseen.shape != training.shape or len(unseen) < 2:
-        raise ValueError(
-            f"held_out must hold at least 2 samples of the shape {training.shape}, but holds "
-            f"{len(unseen):,} of the shape {unseen.shape}"
-        )
-    if unseen.fingerprint == training.fingerprint:
-        raise ValueError("held_out is the training data. Give data that the run does not see")
+    unseen = held_out.load(settings.held_out, training, settings.data_root)
+    for note in unseen.notes:
+        print(note, file=sys.stderr)
     return unseen
 
 
@@ -112,6 +102,8 @@ def train(
             result = files.load_result(folder)
             for caution in cautions.about_model(settings, result):
                 print(caution, file=sys.stderr)
+            if data_changed and settings.held_out:
+                print(cautions.EARLIER_DATA, file=sys.stderr)
             return checkpoint, result
 
         checkpoint, result = team.by_first(claim)

@@ -5,13 +5,14 @@ import itertools
 import sys
 import time
 from pathlib import Path
+from typing import Any
 
 from torch_vi._utils.files import newest
 from torch_vi.cli import config, runs
 from torch_vi.cli.hints import command_line, tensorboard_command
-from torch_vi.gan import cautions, files
+from torch_vi.gan import cautions, files, limits
 from torch_vi.gan.quality import Judge, distance_name
-from torch_vi.gan.settings import Settings
+from torch_vi.gan.settings import Settings, with_labels_of
 from torch_vi.gan.stopping import Stopped
 from torch_vi.gan.team import assembled
 
@@ -43,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     start = time.perf_counter()
-    settings = Settings.from_dict(config.read(_recipe(arguments), arguments.changes))
+    settings = _settings(arguments)
     with assembled(settings.device) as team:
         folder = team.by_first(lambda: _folder(arguments))
         bench = runs.Bench.set_up(settings, team)
@@ -71,9 +72,19 @@ def run(arguments: argparse.Namespace) -> None:
         )
 
 
-def _recipe(arguments: argparse.Namespace) -> str:
+def _settings(arguments: argparse.Namespace) -> Settings:
+    goes_on = arguments.resume and arguments.out and (arguments.out / files.CHECKPOINT).exists()
+    checkpoint = files.load_checkpoint(arguments.out) if goes_on else {}
+    stored = checkpoint.get("settings", {})
+    values = config.read(_recipe(arguments, checkpoint), arguments.changes)
+    settings = Settings.from_dict(with_labels_of(stored, values))
+    limits.check(settings.to_dict(), stored)
+    return settings
+
+
+def _recipe(arguments: argparse.Namespace, checkpoint: dict[str, Any]) -> str:
     """Other networks keep the recipe without penalties, since their critic may have BatchNorm."""
-    name = _config_name(arguments)
+    name = _config_name(arguments, checkpoint)
     model = dict(map(config.parse_change, arguments.changes)).get("model", "resize-conv")
     if name != "fashion-mnist" or model == "resize-conv" or Path(name).is_file():
         return name
@@ -81,14 +92,13 @@ def _recipe(arguments: argparse.Namespace) -> str:
     return f"{name}-dcgan"
 
 
-def _config_name(arguments: argparse.Namespace) -> str:
+def _config_name(arguments: argparse.Namespace, checkpoint: dict[str, Any]) -> str:
     """NAME-tuned is what NAME was before it took `AutoMinMax`, and older commands still mean it."""
     name: str = arguments.config
     tuned = f"{name}-tuned"
     if tuned not in config.shipped() or Path(name).is_file():
         return name
-    if arguments.resume and arguments.out and (arguments.out / files.CHECKPOINT).exists():
-        checkpoint = files.load_checkpoint(arguments.out)
+    if checkpoint:
         is_auto = checkpoint["settings"]["method"] == "auto"
         earlier = _EARLIER.get((name, checkpoint["first_version"], is_auto))
         return earlier or (name if is_auto else tuned)

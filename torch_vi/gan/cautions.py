@@ -9,6 +9,11 @@ from torch_vi.gan.data import DataSet
 from torch_vi.gan.files import Result
 from torch_vi.gan.settings import Settings
 
+EARLIER_DATA = (
+    "held_out was compared with the present data only. If the run's earlier data had some of its "
+    "samples, they are not unseen, so start a new run"
+)
+
 _IMAGES_LOOKED_AT = 200
 _FAINT = 0.26  # of white: just above where 14 bits end in a 16-bit file
 _NOTICEABLE = 0.01  # of the average

@@ -16,20 +16,23 @@ from torch_vi.gan.models import check_model
 from torch_vi.optim import METHODS
 from torch_vi.outputs import _check_width
 
-VERSION = 3
+VERSION = 4
 """Each version only added keys and values, so an older config is read as it is."""
 
 MAY_CHANGE = (
     *("calls", "log_every", "evaluate_every", "checkpoint_every", "threads", "device"),
     *("data", "data_root", "features", "inception_weights", "samples", "gap_steps"),
-    *("cpu_seconds", "feature_network", "feature_size", "held_out"),
+    *("cpu_seconds", "feature_network", "feature_size", "held_out", "labels"),
 )
-"""On a resume. The data may move, but its fingerprint has to stay."""
+"""On a resume. The data and its labels may move, but their fingerprint has to stay."""
 
 ALL_METHODS: Mapping[str, Any] = ChainMap[str, Any](METHODS, dict(BASELINES))
 """A view, so that it also has the methods that a user registers."""
 
-TEXT_KEYS = ("data", "data_root", "model", "inception_weights", "feature_network", "held_out")
+TEXT_KEYS = (
+    *("data", "data_root", "labels", "held_out"),
+    *("model", "inception_weights", "feature_network"),
+)
 """Their values are paths, whatever they look like."""
 
 _COMMON_OPTIONS = ("optimizer.lr", "optimizer.betas", "optimizer.base", "optimizer.lookahead")
@@ -89,6 +92,12 @@ def check_seed(name: str, value: Any) -> int:
     return int(value)
 
 
+def with_labels_of(stored: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The config for a resume. Before version 4, a folder's classes were always its subfolders."""
+    by_folders = stored and stored.get("labels", "folders") == "folders"
+    return {"labels": "folders", **values} if by_folders else dict(values)
+
+
 _SECTION = {"check": check_section}
 
 
@@ -103,6 +112,8 @@ class Settings:
     data_root: str | None = _setting(None, _text)
     image_size: int | None = _setting(None, _count)
     channels: int | None = _setting(None, _count)
+    labels: str = _setting("auto", _text)
+    flip: bool = _setting(False, checks.flag)
     batch_size: int = _setting(64, _count)
 
     model: str = _setting("mlp", check_model)

@@ -49,6 +49,7 @@ class Training:
             rank=team.rank,
             world_size=team.size,
             labelled=settings.conditional,
+            flip=settings.flip,
         )
         self.game = self.new_game(settings, self.networks, self._batches)
         self.opt = optimizers.build(self.game.param_groups(), settings)
@@ -173,10 +174,15 @@ def _residual(group: Mapping[str, Any]) -> float:
 
 
 def _classes(settings: Settings, data: DataSet) -> dict[str, int]:
+    if settings.conditional and data.label_fault:
+        raise ValueError(
+            f"conditional=true needs classes, but {data.label_fault}. If the subfolders are the "
+            "classes, add labels=folders"
+        )
     if settings.conditional and data.labels is None:
         raise ValueError(
             f"conditional=true needs classes, but {settings.data} has none. Put the images into "
-            "one subfolder for each class"
+            "one subfolder for each class, or name a CSV file of their classes as labels=FILE"
         )
     return data.class_sizes() if settings.conditional else {}
 

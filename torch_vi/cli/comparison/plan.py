@@ -18,8 +18,9 @@ KEYS = ("methods", "step_sizes", "seeds", "metric", "good_enough")
 _THE_SAME_FOR_ALL = frozenset(
     {"data", "data_root", "image_size", "channels", "batch_size", "calls"}
     | {"features", "inception_weights", "samples", "device", "threads"}
-    | {"cpu_seconds", "feature_network", "feature_size", "held_out"}
+    | {"cpu_seconds", "feature_network", "feature_size", "held_out", "labels"}
 )
+_MOST_IN_A_LIST = 1_000
 
 
 @dataclass(frozen=True)
@@ -132,6 +133,8 @@ def _refuse_crossed(values: Mapping[str, Any]) -> None:
 def _distinct(name: str, values: Any, check: Callable[[str, Any], T]) -> list[T]:
     if not isinstance(values, list) or not values:
         raise ValueError(f"{name} must be a list, as in {name}: [a, b, c], but is {values!r}")
+    if len(values) > _MOST_IN_A_LIST:
+        raise ValueError(f"{name} has {len(values):,} values, but its limit is {_MOST_IN_A_LIST:,}")
     checked = [check(name, value) for value in values]
     if len(set(checked)) < len(checked):
         raise ValueError(f"{name} holds a value twice: {values}")

@@ -32,6 +32,8 @@ class DataSet:
     modes: Modes | None = field(default=None, repr=False)
     notes: list[str] = field(default_factory=list)
     """For the user: what was skipped, and what had to be inferred."""
+    label_fault: str = ""
+    """Why a file of labels that was found could not be used."""
 
     def __len__(self) -> int:
         return self.count

@@ -18,6 +18,7 @@ class Batches:
 
     `batch_size` counts over all processes. Each reads only its own share of a batch, and the
     shares in the order of the ranks make up the batch that a single process would draw.
+    With `flip`, each image is mirrored from left to right in half of the epochs, at random.
 
     Attributes:
         drawn: the number of batches so far. Set it before iterating, to resume.
@@ -33,6 +34,7 @@ class Batches:
         rank: int = 0,
         world_size: int = 1,
         labelled: bool = False,
+        flip: bool = False,
     ) -> None:
         checks.count("batch_size", batch_size)
         if checks.count("rank", rank, minimum=0) >= checks.count("world_size", world_size):
@@ -48,7 +50,10 @@ class Batches:
                 f"batch_size is {batch_size}, which {world_size} processes cannot share equally. "
                 f"Set it to a multiple of {world_size}"
             )
+        if flip and len(data.shape) != 3:
+            raise ValueError("flip is for images, but the data holds points. Set flip=false")
         self.drawn = 0
+        self._flip = flip
         self._data = data
         self._whole = batch_size
         self._seed = seed
@@ -63,8 +68,10 @@ class Batches:
             shuffler = torch.Generator().manual_seed((self._seed * 1_000_003 + epoch) % 2**32)
             order = torch.randperm(len(self._data), generator=shuffler, device="cpu")
             shares = order[: per_epoch * self._whole].view(per_epoch, -1, self.batch_size)
+            coins = torch.rand(len(order), generator=shuffler, device="cpu") if self._flip else None
             for indices in shares[first:, self._rank]:
-                batch = self._read(indices)  # a batch that cannot be read does not count
+                mirrored = None if coins is None else coins[indices] < 0.5
+                batch = self._read(indices, mirrored)  # a batch that cannot be read does not count
                 self.drawn += 1
                 yield batch
 
@@ -72,7 +79,11 @@ class Batches:
         """All the data in order, on every rank, in batches no larger than a rank's share."""
         for indices in torch.arange(len(self._data), device="cpu").split(self.batch_size):
             yield self._read(indices)
+            if self._flip:  # the mirror images are half of what training sees
+                yield self._read(indices, torch.ones_like(indices, dtype=torch.bool))
 
-    def _read(self, indices: Tensor) -> Batch:
+    def _read(self, indices: Tensor, mirrored: Tensor | None = None) -> Batch:
         data = self._data[indices]
+        if mirrored is not None:
+            data[mirrored] = data[mirrored].flip(-1)
         return data if self._labels is None else (data, self._labels[indices])

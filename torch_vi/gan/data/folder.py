@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_vi.gan.data import decoding, depth, idx
+from torch_vi.gan.data import decoding, depth, idx, labels
 from torch_vi.gan.data.arrays import Array, Span, to_unit
 from torch_vi.gan.data.base import DataSet, fingerprint
 from torch_vi.gan.data.framing import Framing
@@ -20,12 +20,17 @@ _DEFAULT_SIZE = 64
 _MOST_NAMED = 10
 
 
-def load(root: Path, framing: Framing) -> DataSet:
+def load(root: Path, framing: Framing, label_source: str | Path) -> DataSet:
+    """`label_source` is "auto", "folders" or a file."""
     listing = Listing(root)
     survey = _survey(root, listing.files)
-    skipped = {"stray file": survey.strays, **listing.skipped}
+    label_file = _label_file(root, label_source)
+    strays = [name for name in survey.strays if root / name != label_file]
+    skipped = {"stray file": strays, **listing.skipped}
     notes = [f"skipped {with_example(names, kind)}" for kind, names in skipped.items() if names]
     if not survey.images:
+        if isinstance(label_source, Path):
+            raise ValueError(f"labels is for a folder of images, but {shown(root)} holds none")
         return _without_images(root, survey.strays, framing, notes)
 
     size = framing.image_size or min(_DEFAULT_SIZE, survey.common_side or _DEFAULT_SIZE)
@@ -41,10 +46,25 @@ def load(root: Path, framing: Framing) -> DataSet:
             f"32-bit and float images are read from {span[0]} (black) to {span[1]} (white)"
         )
     names = [file.name for file in survey.images]
-    labels = _labels(names, notes)
     contents = fingerprint((portable(file.name), file.size) for file in survey.images)
     reader = _Reader(root, names, shape, span)
-    return DataSet(reader, len(names), shape, fingerprint([shape, contents]), *labels, notes=notes)
+    data = DataSet(reader, len(names), shape, fingerprint([shape, contents]), notes=notes)
+    try:
+        if label_file:
+            _label_from_file(data, label_file, labels.read(label_file, root, names))
+            return data
+    except ValueError as error:
+        if isinstance(label_source, Path):
+            raise
+        notes.append(str(error))
+        if not isinstance(error, labels.NotLabelsError):
+            data.label_fault = str(error)  # only a conditional run has to stop
+            return data
+    data.labels, data.classes = _subfolders(names, notes)
+    tables = [name for name in strays if name.lower().endswith(".csv")]
+    if tables and label_source == "auto":
+        notes.append(f"to take the classes from a table, add labels={shown(root / tables[0])}")
+    return data
 
 
 class _Reader:
@@ -147,13 +167,36 @@ def _span(root: Path, extremes: list[float]) -> Span | None:
     return span
 
 
-def _labels(names: list[str], notes: list[str]) -> tuple[Tensor | None, list[str]]:
+def _label_file(root: Path, source: str | Path) -> Path | None:
+    if isinstance(source, Path):
+        return source
+    usual = [root / name for name in labels.FILE_NAMES if source == "auto"]
+    return next((path for path in usual if path.is_file()), None)
+
+
+def _label_from_file(data: DataSet, path: Path, found: list[str]) -> None:
+    classes = sorted(set(found), key=lambda name: (len(name) if name.isdecimal() else 0, name))
+    if len(classes) < 2:
+        data.label_fault = f"{shown(path)} gives fewer than two classes"
+        data.notes.append(data.label_fault)
+        return
+    numbers = {name: number for number, name in enumerate(classes)}
+    data.labels = torch.tensor([numbers[name] for name in found], device="cpu")
+    data.classes = classes
+    data.fingerprint = fingerprint([data.fingerprint, *found])
+    listed = ", ".join(classes[:_MOST_NAMED]) + " and more" * (len(classes) > _MOST_NAMED)
+    data.notes.append(f"{shown(path)} gives the {len(classes):,} classes: {shown(listed)}")
+    if len({name.casefold() for name in classes}) < len(classes):
+        data.notes.append("labels that differ only in capital letters are separate classes")
+
+
+def _subfolders(names: list[str], notes: list[str]) -> tuple[Tensor | None, list[str]]:
     numbers: dict[str, int] = {}
-    labels = [numbers.setdefault(n.partition("/")[0], len(numbers)) for n in names if "/" in n]
+    found = [numbers.setdefault(n.partition("/")[0], len(numbers)) for n in names if "/" in n]
     if len(numbers) < 2:
         return None, []
     if loose := [name for name in names if "/" not in name]:
         notes.append(f"subfolders are not classes, because of {with_example(loose, 'loose image')}")
         return None, []
     notes.append(f"the {len(numbers):,} subfolders are the classes")
-    return torch.tensor(labels, device="cpu"), [*numbers]
+    return torch.tensor(found, device="cpu"), [*numbers]

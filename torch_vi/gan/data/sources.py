@@ -1,4 +1,4 @@
-"""From the config's keys `data`, `image_size`, `channels` and `data_root` to a data set."""
+"""From the config's key `data`, and the keys that go with it, to a data set."""
 
 import difflib
 import os
@@ -33,6 +33,7 @@ def load(
     image_size: int | None = None,
     channels: int | None = None,
     root: str | None = None,
+    labels: str = "auto",
 ) -> DataSet:
     """One of `NAMES`, or the path of a folder of images, a .npy file or an IDX file.
 
@@ -40,6 +41,8 @@ def load(
         image_size: the side to which the centre square of each image is resized.
         channels: 1 for grey, or 3 for colour.
         root: where downloads are kept.
+        labels: where a folder's classes come from: a JSON or CSV file, "folders" for its
+            subfolders, or "auto" for its dataset.json or labels.csv, and else its subfolders.
 
     >>> data = load("digits", image_size=16)
     >>> len(data), data.shape
@@ -48,9 +51,12 @@ def load(
     path = _path("data", source)
     cache = None if root is None else _path("data_root", root)
     framing = _framing(image_size, channels)
+    label_source = labels if labels in ("auto", "folders") else _path("labels", labels)
     with reading(path):
+        if isinstance(label_source, Path) and (is_built_in(source) or path.is_file()):
+            raise ValueError(f"labels is for a folder of images, not {source}. Leave labels out")
         if not is_built_in(source):
-            return _from_path(source, path, framing)
+            return _from_path(source, path, framing, label_source)
         data = _named(source, framing, cache)
     if os.path.exists(source):  # noqa: PTH110 (Path.exists raises in an unreadable folder)
         data.notes.append(f"{source} is the built-in data set. For the path, write ./{source}")
@@ -80,7 +86,7 @@ def _named(name: str, framing: Framing, root: Path | None) -> DataSet:
     return readers[whole](framing, root or published.default_root(), whole != name)
 
 
-def _from_path(source: str, path: Path, framing: Framing) -> DataSet:
+def _from_path(source: str, path: Path, framing: Framing, labels: str | Path) -> DataSet:
     if not path.exists():
         raise _missing(source, path)
     checks.optional_module("numpy", extra="gan")
@@ -90,7 +96,7 @@ def _from_path(source: str, path: Path, framing: Framing) -> DataSet:
         checks.optional_module("PIL.Image", extra="gan")
         from torch_vi.gan.data import folder
 
-        return folder.load(path, framing)
+        return folder.load(path, framing, labels)
     if not path.is_file():
         raise ValueError(f"{shown(path)} is a pipe or a device. Save the data to a file first")
     with path.open("rb") as file:
