@@ -53,6 +53,7 @@ from torch_vi.optim import (
     WeakMintyExtraGradient,
 )
 from torch_vi.oracles import MinibatchOracle, backward
+from torch_vi.quality import Quality
 from torch_vi.solver import Result, solve
 
 __version__ = "0.1.0"
@@ -100,6 +101,7 @@ __all__ = [
     "PastExtraGradient",
     "Penalty",
     "ProximalPoint",
+    "Quality",
     "Result",
     "SameSampleSEG",
     "Simplex",

@@ -114,3 +114,8 @@ def test_limits_hold_and_all_ranks_have_the_same_multipliers(engine, on_each_ran
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     (model := limited.new_model()).load_state_dict(first[0])
     limited.assert_limits_hold(model)
+
+
+def test_watching_the_samples_changes_no_bit_under_ddp(on_each_rank):
+    for watched, plain in on_each_rank("watched"):
+        torch.testing.assert_close(watched, plain, rtol=0, atol=0)

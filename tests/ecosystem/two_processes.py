@@ -21,6 +21,7 @@ from torch.nn.parallel import DistributedDataParallel
 import torch_vi as vi
 from tests.ecosystem.toy import Toy, batches, closure_of
 from tests.limits import toy as limited
+from tests.quality import toy as watched
 from torch_vi.tensors.sharded import local
 
 CAN_SHARD = hasattr(torch.cpu.Stream, "record_event")
@@ -255,6 +256,12 @@ def under_limits(engine):
     return whole, limits.state_dict()
 
 
+def watched_and_not(folder):
+    """Each rank draws other noise, so that DDP's broadcast of the buffers matters."""
+    options = {"wrap": DistributedDataParallel, "seed": distributed.get_rank()}
+    return [watched.trained(where, **options)[0].state_dict() for where in (folder, None)]
+
+
 def main(folder):
     torch.set_num_threads(1)
     distributed.init_process_group("gloo", timeout=timedelta(seconds=30))
@@ -278,6 +285,7 @@ def main(folder):
         for engine in ("ddp", "fsdp"):
             jobs[f"rounded {engine} {name}"] = partial(with_other_rounding, engine, options)
     jobs |= {f"limits {e}": partial(under_limits, e) for e in ("ddp", "static", "fsdp")}
+    jobs["watched"] = partial(watched_and_not, folder / "watched")
     jobs["roles"] = lambda: [*roles_under_zero(1), *roles_under_zero(2)]
     jobs["backward"] = backward_under_fsdp
     results = {}

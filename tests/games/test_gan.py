@@ -186,3 +186,14 @@ def test_a_lazy_penalty_reaches_both_calls_of_an_iteration_in_full(every):
 def test_wrong_labels_are_explained(batch, message):
     with pytest.raises((TypeError, ValueError), match=message):
         vi.games.GAN(Labelled(32, 2), Labelled(2, 1), [batch], classes=3)()
+
+
+@pytest.mark.parametrize("penalty", ["r1", "r2"])
+def test_a_critic_may_write_into_its_input(penalty):
+    def gradient(inplace):
+        torch.manual_seed(0)
+        critic = nn.Sequential(nn.LeakyReLU(0.2, inplace), nn.Linear(2, 1))
+        vi.games.GAN(nn.Linear(3, 2), critic, [torch.randn(8, 2)], 3, **{penalty: 1.0})()
+        return critic[1].weight.grad
+
+    torch.testing.assert_close(gradient(True), gradient(False))

@@ -5,7 +5,7 @@ import torch
 
 from tests.cli.commands import train
 from torch_vi.gan import files
-from torch_vi.gan.pretrained import Pretrained
+from torch_vi.quality.pretrained import Pretrained
 
 CPU = torch.device("cpu")
 RESNET = "timm/resnet18.a1_in1k"

@@ -5,8 +5,8 @@ from scipy.linalg import sqrtm
 from scipy.spatial.distance import cdist
 
 from torch_vi.gan import data, features
-from torch_vi.gan.distances import Originals, Support, frechet_distance
 from torch_vi.gan.quality import Judge, measure_names
+from torch_vi.quality.distances import Originals, Support, frechet_distance
 
 CPU = torch.device("cpu")
 

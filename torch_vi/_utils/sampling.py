@@ -83,6 +83,25 @@ class RandomState:
             sys.modules["numpy.random"].set_state(self._numpy)
 
 
+@contextmanager
+def seeded_aside() -> Iterator[None]:
+    """What is drawn in this block is always the same, and the run does not notice it."""
+    devices = []
+    if torch.accelerator.is_available() and (found := torch.accelerator.current_accelerator()):
+        devices.append(torch.device(found.type, torch.accelerator.current_device_index()))
+    before = RandomState(devices)
+    torch.default_generator.manual_seed(0)  # `torch.manual_seed` would also seed all other devices
+    for device in devices:
+        torch.get_device_module(device).manual_seed(0)
+    random.seed(0)
+    if numpy_random := getattr(sys.modules.get("numpy"), "random", None):
+        numpy_random.seed(0)
+    try:
+        yield
+    finally:
+        before.restore()
+
+
 class _Buffers:
     """A snapshot of modules' buffers, such as BatchNorm's statistics."""
 

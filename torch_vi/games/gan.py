@@ -216,8 +216,8 @@ class GAN(Game):
         return labels.long()
 
     def _scores(self, data: Tensor, labels: Tensor | None) -> Tensor:
-        if augment := self.stabilizers.augment:
-            data = augment(data)
+        augment = self.stabilizers.augment
+        data = (augment(data) if augment else data).clone()  # a critic may write into its input
         scores: Tensor = (
             self.D(data) if labels is None else self.D(data, labels.to(data.device).long())
         )

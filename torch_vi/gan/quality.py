@@ -9,8 +9,8 @@ from torch import Tensor
 from torch_vi._utils import checks
 from torch_vi.gan import features, randomness
 from torch_vi.gan.data import DataSet
-from torch_vi.gan.distances import Originals, Support, frechet_distance
-from torch_vi.gan.pretrained import Pretrained
+from torch_vi.quality.distances import Originals, Support, frechet_distance
+from torch_vi.quality.pretrained import Pretrained
 
 _MOST_NEIGHBOURS = 10_000  # precision and recall cost the square of their number of samples
 _CLUSTERS = 10

@@ -1,7 +1,7 @@
 """The monitor itself: when it records, and where to."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from typing import Self
 
 from torch.optim import Optimizer
@@ -10,9 +10,12 @@ from torch_vi._utils import checks
 from torch_vi._utils.tensorboard import LogDir, open_writer
 from torch_vi.games import Game
 from torch_vi.limits import Limits
+from torch_vi.monitor.generators import Module, Sample
 from torch_vi.monitor.methods import MethodWatch, Record
 from torch_vi.monitor.optimizers import OptimizerWatch
+from torch_vi.monitor.samples import SampleWatch
 from torch_vi.optim import Method
+from torch_vi.quality import Quality
 
 
 class Monitor:
@@ -42,6 +45,11 @@ class Monitor:
         prefix: takes the place of "vi" in the tags, so that two monitors can share a writer.
         limits: their report is written as `vi/limits/NAME/value`, `bound`, `met` and `multiplier`.
             Of a limit with several entries, these are the worst entry and the largest multiplier.
+        quality: with `sample`, its scores are written as `vi/quality/distance` and so on, beside a
+            picture of fixed samples. They are for the optimizer's output, with BatchNorm's
+            statistics renewed. Records are left out so that they take under 5% of the time.
+        sample: takes a count, and returns that many samples in the form of the real data.
+        keep_best: keep a copy of the generator of the lowest distance, for `export`.
 
     Attributes:
         writer: the `SummaryWriter`, for further values of your own.
@@ -66,6 +74,9 @@ class Monitor:
         *,
         prefix: str = "vi",
         limits: Limits | None = None,
+        quality: Quality | None = None,
+        sample: Sample | None = None,
+        keep_best: bool = False,
     ) -> None:
         checks.instance("opt", opt, Optimizer, "vi.AutoMinMax(model.parameters())")
         checks.instance("prefix", prefix, str, '"generator"')
@@ -78,6 +89,8 @@ class Monitor:
             self._watch = MethodWatch(opt, game, every, self._after_iteration)
         else:
             self._watch = OptimizerWatch(opt, game, every, self._after_iteration)
+        self._samples = _sample_watch(opt, quality, sample, keep_best)
+        self._sampled = self._watch.iteration
         self._written, self._is_open = self._watch.iteration, True
         self._exit = ExitStack()
         self.writer = self._exit.enter_context(open_writer(log_dir))
@@ -93,26 +106,64 @@ class Monitor:
         """Record what is known of the last iteration, and stop watching."""
         self._close(with_last_record=True)
 
+    def export(self, generator: Module, *, best: bool = False) -> Module:
+        """A copy of the generator that is ready for use, as the quality curves see it.
+
+        It has the optimizer's averaged weights, BatchNorm's statistics for them, and is in `eval()`
+        mode. With `best`, it is the one of the lowest distance so far. It also works after `close`.
+        """
+        if self._samples is None:
+            raise ValueError("export needs a monitor that was given quality and sample")
+        return self._samples.export(generator, best)
+
     def _close(self, *, with_last_record: bool) -> None:
         was_open, self._is_open = self._is_open, False
         with self._exit:
             if was_open and with_last_record:
                 self._write()
+                self._write_samples()
 
     def _after_iteration(self) -> None:
         if self._watch.iteration % self._every == 0:
             self._write()
+            if self._samples and self._samples.is_due():
+                self._write_samples()
+
+    def _write_samples(self) -> None:
+        now = self._watch.iteration
+        if self._samples and now != self._sampled:
+            scores, picture = self._samples.record()
+            for name, value in scores._asdict().items():
+                self._add(f"quality/{name}", value, now)
+            self.writer.add_image(f"{self._prefix}/samples", picture, now)
+            self._sampled = now
 
     def _write(self) -> None:
         now = self._watch.iteration
         if now == self._written:
             return
         for name, value, iteration in (*self._watch.records(self._written), *self._of_limits(now)):
-            self.writer.add_scalar(tag := f"{self._prefix}/{name}", value, iteration)
-            self.latest[tag] = value
+            self._add(name, value, iteration)
         self._written = now
+
+    def _add(self, name: str, value: float, iteration: int) -> None:
+        self.writer.add_scalar(tag := f"{self._prefix}/{name}", value, iteration)
+        self.latest[tag] = value
 
     def _of_limits(self, now: int) -> Iterator[Record]:
         for name, curves in self._limits._curves().items() if self._limits else ():
             for curve, value in curves.items():
                 yield f"limits/{name}/{curve}", value, now
+
+
+def _sample_watch(
+    opt: Optimizer, quality: Quality | None, sample: Sample | None, keeps_best: bool
+) -> SampleWatch | None:
+    if quality is None and sample is None and not keeps_best:
+        return None
+    if not (isinstance(quality, Quality) and callable(sample)):
+        raise TypeError(
+            "the samples' curves need both quality=vi.Quality(real), and a function such as "
+            "sample=lambda count: generator(torch.randn(count, 100))"
+        )
+    return SampleWatch(quality, sample, getattr(opt, "output", nullcontext), keeps_best)

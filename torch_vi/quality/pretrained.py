@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn import functional
 
 from torch_vi._utils import checks
-from torch_vi.gan import pictures
 
 _BATCH = 50
 _USUAL_SIDE = 224
@@ -78,7 +77,7 @@ class Pretrained:
     @torch.no_grad()
     def _output(self, images: Tensor) -> Any:
         resized = functional.interpolate(
-            pictures.to_unit(images), (self.side, self.side), mode="bilinear", antialias=True
+            ((images + 1) / 2).clamp(0, 1), (self.side, self.side), mode="bilinear", antialias=True
         )
         prepared = (resized.expand(-1, 3, -1, -1) - self._mean) / self._deviation
         inputs = {"pixel_values": prepared.contiguous(memory_format=torch.channels_last)}
