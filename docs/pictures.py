@@ -1,18 +1,25 @@
-"""Draws the pictures of the tutorial and of the concepts. The screenshot needs `chromium`."""
+"""Draws the pictures of the README, the tutorial and the concepts. Screenshots need `chromium`."""
 
 import contextlib
 import re
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from PIL import Image
+from sklearn.datasets import load_digits
 from tensorboard.program import TensorBoard
+from torch import nn
+from torch.nn.functional import softplus
+
+import torch_vi as vi
 
 DOCS = Path(__file__).resolve().parent
 BLUE, ORANGE, RED = "#1f6fb4", "#d9730d", "#c62f2f"
@@ -106,15 +113,45 @@ def prox() -> Figure:
     return figure
 
 
-def screenshot(path: str) -> None:
+def watched_gan(name: str, make: Callable[..., torch.optim.Optimizer]) -> None:
+    torch.manual_seed(0)
+    real = torch.tensor(load_digits().images, dtype=torch.float32)[:, None] / 8 - 1
+    generator = nn.Sequential(
+        *(nn.Linear(16, 128), nn.ReLU(), nn.Linear(128, 128), nn.ReLU()),
+        *(nn.Linear(128, 64), nn.Tanh(), nn.Unflatten(1, (1, 8, 8))),
+    )
+    critic = nn.Sequential(nn.Flatten(), nn.Linear(64, 128), nn.LeakyReLU(0.2), nn.Linear(128, 1))
+    g_opt, d_opt = make(generator.parameters(), False), make(critic.parameters(), True)
+
+    def sample(count: int) -> torch.Tensor:
+        return generator(torch.randn(count, 16))
+
+    with vi.Monitor(g_opt, f"gans/{name}", quality=vi.Quality(real), sample=sample):
+        for _ in range(12_000):
+            fake, batch = sample(64), real[torch.randint(len(real), (64,))]
+            d_opt.zero_grad()
+            (softplus(-critic(batch)) + softplus(critic(fake.detach()))).mean().backward()
+            d_opt.step()
+            g_opt.zero_grad()
+            softplus(-critic(fake)).mean().backward()
+            g_opt.step()
+
+
+def quality_curves() -> None:
+    watched_gan("Adam", lambda params, _: torch.optim.Adam(params, 2e-4, betas=(0.5, 0.999)))
+    watched_gan("AutoMinMax", lambda params, critic: vi.AutoMinMax(params, adversary=critic))
+    screenshot("quality_tensorboard.png", "gans", "distance|recall|samples", height=940)
+
+
+def screenshot(path: str, folder: str = "runs", tags: str = "", height: int = 690) -> None:
     board = TensorBoard()
-    board.configure(logdir="runs", host="127.0.0.1", port=0, load_fast="false")
-    browser = ["chromium", "--headless", "--no-sandbox", "--window-size=1400,690"]
-    page = f"{board.launch()}?smoothing=0&forceSVG=true#timeseries"
+    board.configure(logdir=folder, host="127.0.0.1", port=0, load_fast="false")
+    browser = ["chromium", "--headless", "--no-sandbox", f"--window-size=1400,{height}"]
+    page = f"{board.launch()}?smoothing=0&forceSVG=true&tagFilter={tags}#timeseries"
     subprocess.run(
         [*browser, "--virtual-time-budget=20000", f"--screenshot={path}", page], check=True
     )
-    Image.open(path).crop((0, 112, 1135, 690)).save(path)  # without the menus and settings
+    Image.open(path).crop((0, 112, 1135, height)).save(path)  # without the menus and settings
 
 
 def main() -> None:
@@ -126,6 +163,7 @@ def main() -> None:
         for draw in (look_ahead, operators, prox):
             draw().savefig(f"{draw.__name__}.png")
         screenshot("tutorial_tensorboard.png")
+        quality_curves()
         for path in Path().glob("*.png"):  # a palette makes the files a third as large
             small = Image.open(path).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE)
             small.save(DOCS / "images" / path.name, optimize=True)

@@ -15,7 +15,17 @@ from torch_vi.gan.settings import Settings
 from torch_vi.optim._core.options import Options
 
 RECORD = Path(__file__).parent / "stored" / "surface.json"
-MODULES = ["", ".adversarial", ".games", ".limits", ".quality", ".outputs", ".policies", ".compat", ".cli"]
+MODULES = [
+    "",
+    ".adversarial",
+    ".games",
+    ".limits",
+    ".quality",
+    ".outputs",
+    ".policies",
+    ".compat",
+    ".cli",
+]
 
 
 def present():

@@ -89,7 +89,9 @@ class Evaluator:
         settings, run = self._settings, self._training
         if not settings.gap_steps:
             return None
-        batches = Batches(run.data, settings.batch_size, seed=0, labelled=settings.conditional, flip=settings.flip)
+        batches = Batches(
+            run.data, settings.batch_size, seed=0, labelled=settings.conditional, flip=settings.flip
+        )
         held = list(islice(batches, gap.TEST_BATCHES))
         _refresh_buffers(
             self._copies.discriminator, ([b] if isinstance(b, Tensor) else b for b in held)
