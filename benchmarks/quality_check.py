@@ -88,14 +88,14 @@ def main() -> None:
     torch.manual_seed(0)
     rows, widths = real_data.census()
     sets = {
-        "photographs": real_data.photographs(),
+        "photographs": real_data.photographs(32),
         "census": (rows, rows.split(widths, 1)[2].argmax(1) % 10),
         "speech": real_data.speech(),
     }
     header = ["Data", "Unharmed", "Noise", "Blur", "Dropped classes", "Collapse"]
     print_table("The distance under faults", header, (faults(k, *v) for k, v in sets.items()))
     images, labels = sets["photographs"]
-    rows = ([str(k), f"{agreement(images[labels == k]):.2f}"] for k in (1, 7))
+    rows = ([str(k), f"{agreement(images[labels == k]):.2f}"] for k in (0, 5))
     print_table(f"Agreement with {PRETRAINED}", ["Class", "Rank correlation"], rows)
 
 

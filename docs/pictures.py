@@ -147,9 +147,10 @@ def screenshot(path: str, folder: str = "runs", tags: str = "", height: int = 69
     board = TensorBoard()
     board.configure(logdir=folder, host="127.0.0.1", port=0, load_fast="false")
     browser = ["chromium", "--headless", "--no-sandbox", f"--window-size=1400,{height}"]
+    browser.append("--run-all-compositor-stages-before-draw")
     page = f"{board.launch()}?smoothing=0&forceSVG=true&tagFilter={tags}#timeseries"
     subprocess.run(
-        [*browser, "--virtual-time-budget=20000", f"--screenshot={path}", page], check=True
+        [*browser, "--virtual-time-budget=60000", f"--screenshot={path}", page], check=True
     )
     Image.open(path).crop((0, 112, 1135, height)).save(path)  # without the menus and settings
 

@@ -26,13 +26,13 @@ SAMPLES, HOP, BANDS = 4096, 64, 32
 
 
 @cache
-def photographs() -> tuple[Tensor, Tensor]:
-    """CIFAR-10 at 16 by 16 pixels, in [-1, 1], with its labels."""
+def photographs(side: int = 16) -> tuple[Tensor, Tensor]:
+    """CIFAR-10, in [-1, 1], with its labels."""
     with zipfile.ZipFile(_path("cifar10.zip")) as archive:
         names = sorted(name for name in archive.namelist() if name.startswith("train/"))
         pixels = numpy.stack([Image.open(archive.open(name)).convert("RGB") for name in names])
     _, labels = numpy.unique([name.split("/")[1] for name in names], return_inverse=True)
-    images = functional.avg_pool2d(torch.tensor(pixels).permute(0, 3, 1, 2) / 127.5 - 1, 2)
+    images = functional.avg_pool2d(torch.tensor(pixels).permute(0, 3, 1, 2) / 127.5 - 1, 32 // side)
     order = torch.randperm(len(images), generator=torch.Generator().manual_seed(0))
     return images[order].contiguous(), torch.tensor(labels)[order]
 

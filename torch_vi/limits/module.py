@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
-from statistics import fmean
 from typing import Any, Never
 
 import torch
@@ -101,7 +100,7 @@ class Limits(nn.Module):
             )
             return
         self._steps += 1
-        self._loss = self._loss.after(fmean(call.loss for call in made))
+        self._loss = self._loss.after(sum(call.loss for call in made) / len(made))
         by_name = defaultdict(list)
         for call in made:
             for name, seen in call.limits.items():

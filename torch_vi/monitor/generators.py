@@ -1,6 +1,7 @@
 """Calling a user's generator so that the run does not notice, and copying it for use."""
 
 import copy
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
@@ -34,12 +35,14 @@ class Visit:
     def opened(self) -> Iterator[None]:
         """The random numbers in this block are always the same."""
         with (
+            warnings.catch_warnings(),
             seeded_aside(),
             torch.no_grad(),
             torch.compiler.set_stance("force_eager"),  # a compiled graph would miss the hooks
             register_module_forward_pre_hook(self._enter),
             register_module_forward_hook(self._leave, always_call=True),
         ):
+            warnings.filterwarnings("ignore", ".*when there are global hooks")
             try:
                 for _ in range(_RENEWING_BATCHES):
                     self._sample(BATCH)

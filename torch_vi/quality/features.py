@@ -14,6 +14,7 @@ KINDS = ("images", "rows", "sequences")
 _MOST_COLUMNS = 1024  # the Fréchet distance costs the cube of their number
 _LARGEST_SIDE = 64
 _WAVES = 96
+_FLAT = 0.05  # a contrast below this is not raised to 1
 
 
 def kind_of(shape: torch.Size) -> str:
@@ -27,7 +28,8 @@ class RandomNetwork:
     """The mean activations of each layer of a convolutional network with random weights.
 
     The early layers see noise and blur, and the late ones shapes. A coarse copy of the sample adds
-    its layout. Images have their channels first, and a sequence's longer axis is its time.
+    its layout. An image's contrast is divided out at each layer, and counts as one feature, since it
+    would otherwise drown the shapes. A sequence's longer axis is its time.
     """
 
     def __init__(self, example: Tensor, kind: str) -> None:
@@ -57,19 +59,26 @@ class RandomNetwork:
         signal = (self._arranged(batch) - self._mean.to(batch.device)) / self._spread.to(
             batch.device
         )
-        convolve: Callable[..., Tensor]
-        pool: Callable[..., Tensor]
-        if self._is_image:
-            convolve, pool, factor = functional.conv2d, functional.avg_pool2d, 2
-            found = [functional.adaptive_avg_pool2d(signal[:, :4], 3).flatten(1)]
-        else:
-            convolve, pool, factor = functional.conv1d, functional.avg_pool1d, 3
-            found = [functional.adaptive_avg_pool1d(signal[:, :16], 4).flatten(1)]
+        return (self._of_images if self._is_image else self._of_sequences)(signal)
+
+    def _of_images(self, images: Tensor) -> Tensor:
+        centred = images - (colour := images.mean((2, 3), keepdim=True))
+        contrast = centred.square().mean((1, 2, 3), keepdim=True).sqrt()
+        maps = centred / (contrast + _FLAT)
+        found = [colour[:, :4], contrast, functional.adaptive_avg_pool2d(maps[:, :4], 3)]
         for filters in self._filters:
-            signal = convolve(signal, filters.to(signal), padding="same").relu()
-            found.append(signal.flatten(2).mean(2).sqrt())
-            if min(signal.shape[2:]) >= 2 * factor:
-                signal = pool(signal, factor)
+            maps = functional.conv2d(maps, filters.to(maps), padding=1).relu()
+            found.append((mean := maps.mean((2, 3), keepdim=True)).sqrt())
+            maps = (maps - mean) / ((maps - mean).square().mean(1, keepdim=True).sqrt() + _FLAT)
+            maps = functional.avg_pool2d(maps, 2) if min(maps.shape[2:]) >= 4 else maps
+        return torch.cat([part.flatten(1) for part in found], 1)
+
+    def _of_sequences(self, signal: Tensor) -> Tensor:
+        found = [functional.adaptive_avg_pool1d(signal[:, :16], 4).flatten(1)]
+        for filters in self._filters:
+            signal = functional.conv1d(signal, filters.to(signal), padding="same").relu()
+            found.append(signal.mean(2).sqrt())
+            signal = functional.avg_pool1d(signal, 3) if signal.shape[2] >= 6 else signal
         return torch.cat(found, 1)
 
     def _arranged(self, batch: Tensor) -> Tensor:
