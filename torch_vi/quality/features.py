@@ -28,7 +28,7 @@ class RandomNetwork:
     """The mean activations of each layer of a convolutional network with random weights.
 
     The early layers see noise and blur, and the late ones shapes. A coarse copy of the sample adds
-    its layout. An image's contrast is divided out at each layer, and counts as one feature, since it
+    its layout. An image's contrast is divided out at each layer, and counts as one feature, as it
     would otherwise drown the shapes. A sequence's longer axis is its time.
     """
 
