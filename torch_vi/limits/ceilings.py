@@ -53,7 +53,7 @@ class LossLevel(NamedTuple):
 
 
 def capped(state: State, loss: LossLevel) -> State:
-    inverse = state.excess.relu().reciprocal()  # without a violation, there is no ceiling
+    inverse = state.excess(state.violation).relu().reciprocal()  # no violation, no ceiling
     usual = _RAISE**state.raises * state.natural.fmax(loss.span * inverse)
     hopeless = (_WORTH * min(loss.span, abs(loss.mean)) * inverse).fmin(state.marked_price)
     hopeless = state.marked_price.where(state.began_met > 0, hopeless)
@@ -62,7 +62,7 @@ def capped(state: State, loss: LossLevel) -> State:
 
 def reviewed(state: State, loss: LossLevel) -> State:
     """The marks are the violation, price and bound of the last review that found a change."""
-    excess = state.lasting.maximum(-state.lasting * state.is_signed)
+    excess = state.excess(state.lasting)
     price, mark = state.price.abs().maximum(state.integral.abs()), state.marked_excess
     is_broken = (excess > state.tolerance(state.bound)) & (state.natural > 0)
     worst = state.worst_excess.maximum(excess).where(is_broken, 0)

@@ -126,9 +126,8 @@ class Multipliers:
     def _status(self, violation: Tensor, bound: Tensor, multiplier: Tensor) -> Status:
         state = self.state
         bound = bound.where(state.steps > 0, math.nan)
-        excess = violation.abs() if self.kind == "equal_to" else violation
         value = bound - violation if self.kind == "at_least" else bound + violation
-        is_met = bool((excess <= state.tolerance(bound)).all())
+        is_met = bool((state.excess(violation) <= state.tolerance(bound)).all())
         shown = self._shown
         is_given_up = bool(state.is_hopeless.any())
         return Status(shown(value), shown(bound), is_met, shown(multiplier), is_given_up)

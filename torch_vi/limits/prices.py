@@ -66,7 +66,7 @@ def advanced_examples(
 
     Its sizes are those of the examples that matter, and its violation is the sum over all.
     """
-    excess = violation.maximum(-violation * before.is_signed).relu()
+    excess = before.excess(violation).relu()
     matters = (multipliers != 0) | (excess > 0)
     relevant, steps, total = matters.sum().clamp(min=1), before.steps + 1, count * excess.mean()
     share = rate(steps)

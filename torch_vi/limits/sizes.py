@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_vi.tensors.precision import gradient_norm
+
 _FACTORS = (2.0**8, 2.0**-4, 2.0**-16)
 """Each is tried in turn, until a gradient fits into float16. No scaler protects these passes."""
 _GUESSED_SHARE = 0.1
@@ -59,7 +61,10 @@ class Probe:
                 return None
             if all(gradient is None for gradient in gradients):
                 return None
-            found = [scalar.new_zeros(()) if g is None else _norm(g).to(scalar) for g in gradients]
+            found = [
+                scalar.new_zeros(()) if g is None else gradient_norm(g).to(scalar)
+                for g in gradients
+            ]
             norms = torch.stack(found).cpu().double() / factor
             if norms.isfinite().all():
                 break
@@ -69,10 +74,3 @@ class Probe:
 def _is_shard(parameter: Tensor) -> bool:
     """FSDP takes any backward pass for the training's own."""
     return hasattr(parameter, "full_tensor") or hasattr(parameter, "_fsdp_flattened")
-
-
-def _norm(gradient: Tensor) -> Tensor:
-    values = gradient.coalesce().values() if gradient.is_sparse else gradient
-    wide = torch.promote_types(values.dtype, torch.float32)
-    norm: Tensor = torch.linalg.vector_norm(values, dtype=wide)
-    return norm

@@ -51,11 +51,6 @@ class State(NamedTuple):
     marked_bound: Tensor
 
     @property
-    def excess(self) -> Tensor:
-        """The running violation, which for an equality has no sign."""
-        return self.violation.maximum(-self.violation * self.is_signed)
-
-    @property
     def noise(self) -> Tensor:
         """Three standard errors of the running violation."""
         return 3 * self.deviation * (rate(self.steps) / 2).sqrt()
@@ -64,6 +59,10 @@ class State(NamedTuple):
     def scale(self) -> Tensor:
         """A multiplier above its natural size moves by a share of itself."""
         return self.natural.maximum(self.integral.abs())
+
+    def excess(self, violation: Tensor) -> Tensor:
+        """The violation, which for an equality has no sign."""
+        return violation.maximum(-violation * self.is_signed)
 
     def tolerance(self, bound: Tensor) -> Tensor:
         """A violation up to this counts as none. Noise excuses at most a fifth of the bound."""

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
 
+from torch_vi._utils.kernels import uncompiled
 from torch_vi._utils.sampling import seeded_aside
 from torch_vi.quality.reading import BATCH, data_of
 
@@ -38,7 +39,7 @@ class Visit:
             warnings.catch_warnings(),
             seeded_aside(),
             torch.no_grad(),
-            torch.compiler.set_stance("force_eager"),  # a compiled graph would miss the hooks
+            uncompiled(),  # a compiled graph would miss the hooks
             register_module_forward_pre_hook(self._enter),
             register_module_forward_hook(self._leave, always_call=True),
         ):

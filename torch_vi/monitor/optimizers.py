@@ -10,6 +10,7 @@ from torch.optim import Optimizer
 
 from torch_vi.games import Game
 from torch_vi.monitor.methods import Record
+from torch_vi.tensors.precision import gradient_norm
 
 
 class OptimizerWatch:
@@ -50,6 +51,5 @@ class OptimizerWatch:
 
 
 def _norm(gradient: Tensor) -> float:
-    values = gradient.coalesce().values() if gradient.is_sparse else gradient
-    norm = values.detach().to(torch.promote_types(values.dtype, torch.float32)).norm()
+    norm = gradient_norm(gradient)
     return float(norm.full_tensor() if hasattr(norm, "full_tensor") else norm)

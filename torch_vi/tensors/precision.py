@@ -50,6 +50,14 @@ def product_rounding(tensor: Tensor) -> float:
     return _TF32 if setting == "high" or is_kernel else torch.finfo(torch.float32).eps
 
 
+def gradient_norm(gradient: Tensor) -> Tensor:
+    """In at least single precision. It may be sparse, and the result stays on its device."""
+    values = gradient.coalesce().values() if gradient.is_sparse else gradient
+    wide = torch.promote_types(values.dtype, torch.float32)
+    length: Tensor = torch.linalg.vector_norm(values.detach(), dtype=wide)
+    return length
+
+
 def norm(tensor: Tensor) -> float:
     """The Euclidean norm, in the widest dtype. It waits for the device."""
     dtype = widest(tensor)
