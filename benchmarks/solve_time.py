@@ -22,7 +22,7 @@ import torch
 from scipy.optimize import linprog
 
 import torch_vi as vi
-from torch_vi.games import tntp
+from torch_vi.games.traffic import tntp
 
 
 def highs(A: np.ndarray, method: str = "highs") -> tuple[float, float]:

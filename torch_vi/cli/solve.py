@@ -8,7 +8,8 @@ from pathlib import Path
 from torch_vi._utils import checks
 from torch_vi._utils.files import replacing
 from torch_vi.cli.answers import Answer, MatrixAnswer, TrafficAnswer
-from torch_vi.games import MatrixGame, Traffic, tntp
+from torch_vi.games import MatrixGame, Traffic
+from torch_vi.games.traffic import tntp
 from torch_vi.solver import Result, solve
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from torch_vi.games.roads import Array, Costs
+from torch_vi.games.traffic.roads import Array, Costs
 
 _DAMPING = 1e-4  # many sets of routes load the links alike, so the Hessian is singular
 

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torch_vi._utils import checks
 from torch_vi.constraints.segments import Segments
-from torch_vi.games import tntp
 from torch_vi.games.base import Game, Split, player
-from torch_vi.games.tntp import Link, Trip
+from torch_vi.games.traffic import tntp
+from torch_vi.games.traffic.tntp import Link, Trip
 
 if TYPE_CHECKING:
-    from torch_vi.games.plans import Plan
-    from torch_vi.games.roads import Array
+    from torch_vi.games.traffic.plans import Plan
+    from torch_vi.games.traffic.roads import Array
 
 _CHEAPER = 1 - 1e-13  # a route that is known already may seem cheaper by rounding
 
@@ -75,7 +75,7 @@ class Traffic(Game):
     def _build(
         self, links: list[Link], trips: list[Trip], first_thru_node: int, *factors: float
     ) -> None:
-        from torch_vi.games import roads
+        from torch_vi.games.traffic import roads
 
         self._ends = [(link.tail, link.head) for link in links]
         self._costs = roads.Costs(links, *factors)
@@ -128,7 +128,7 @@ class Traffic(Game):
 
         `flows` becomes a new tensor, so build the optimizer anew afterwards.
         """
-        from torch_vi.games import roads
+        from torch_vi.games.traffic import roads
 
         costs, flows = self._costs(self._link_flows()), self.flows.detach()
         route_costs = self._route_costs(costs)
@@ -144,7 +144,7 @@ class Traffic(Game):
         )
 
     def _routes_to_share(self) -> "Plan":
-        from torch_vi.games import plans
+        from torch_vi.games.traffic import plans
 
         return plans.Plan(
             self._ends,
@@ -156,7 +156,7 @@ class Traffic(Game):
 
     def _take_routes(self, plan: "Plan") -> None:
         """Split each demand as the plan does. A pair for which it has no route keeps its own."""
-        from torch_vi.games import plans
+        from torch_vi.games.traffic import plans
 
         own = self._routes_to_share()
         routes, pairs, flows = plans.merged(

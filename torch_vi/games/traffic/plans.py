@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from torch_vi.games.roads import Array, stacked
+from torch_vi.games.traffic.roads import Array, stacked
 
 
 class Plan(NamedTuple):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from torch_vi.games.tntp import Link, Trip
+from torch_vi.games.traffic.tntp import Link, Trip
 
 Array: TypeAlias = NDArray[Any]
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from torch_vi._utils.text import read_text
-from torch_vi.games.tntp_header import OPTIONAL, USUAL_WIDTH, Header, find_header
+from torch_vi.games.traffic.tntp_header import OPTIONAL, USUAL_WIDTH, Header, find_header
 
 MOST_BYTES = 2**28
 
