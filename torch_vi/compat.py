@@ -11,6 +11,10 @@ With only the import changed, a run repeats theirs to rounding. Unlike the libra
   first began, whatever has been written into the weights since.
 - The first optimistic step is twice as long as a plain one.
 
+They differ from the originals in two ways. A parameter that has no gradient in the second half-step
+returns to where the iteration began. And weight decay is never written into `.grad`, so a gradient
+that is used twice does not decay twice.
+
 Gidel, Berard, Vignoud, Vincent and Lacoste-Julien (2019), *A variational inequality perspective on
 generative adversarial networks*.
 """

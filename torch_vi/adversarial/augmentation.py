@@ -92,7 +92,8 @@ class Augment(Memory):
             falls if r is below. The paper's target is 0.6.
         ramp: the number of real images in which the probability can go from 0 to 1.
         max_probability: a cap on the probability. Near 1, the discriminator sees almost no
-            unchanged image, and the changes can leak into the generated ones.
+            unchanged image, and the changes can leak into the generated ones. The cap also holds
+            for a loaded state.
 
     Attributes:
         probability: the present one, as a tensor. `state_dict` holds it.

@@ -112,6 +112,9 @@ def adaptive_weight(
     and both losses can still be backpropagated. In float16, pass them as they are, without a
     `GradScaler`'s factor: they are scaled here, so that small gradients do not vanish.
 
+    Compiled code may refuse a second backward pass, with an error about donated buffers. In that
+    case, set `torch._functorch.config.donated_buffer = False` before its first call.
+
     Args:
         last_layer: the weight of the decoder's last layer, as in the paper. A module or several
             tensors count together, which suits a layer under weight norm.

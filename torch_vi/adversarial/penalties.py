@@ -33,7 +33,10 @@ def r1_penalty(
             critic must not have written into `data`.
         finite_difference: a length h, such as 0.01, for a critic that has no second derivative.
             ‖∇D(x)‖ is then taken as (D(x + hu) − D(x − hu)) / 2h, where u is the direction of
-            ∇D(x). That takes two more passes, which see the same dropout and augmentation.
+            ∇D(x). That takes two more passes, which see the same dropout and augmentation. For a
+            smooth critic the error is of order h². A length that rounding would swallow, at the
+            lowest precision inside the critic, is refused. The scores' first axis has to run over
+            the samples or the packs.
 
     >>> r1_penalty(lambda x: 3 * x.sum(1), torch.zeros(8, 2))
     tensor(9.)
@@ -51,7 +54,7 @@ def gradient_penalty(
 ) -> Tensor:
     """(‖∇D‖ − 1)², averaged over random points between real and generated samples.
 
-    `critic` and `finite_difference` are as for `r1_penalty`.
+    `critic` and `finite_difference` are as for `r1_penalty`. Each row of a pack gets its own point.
 
     >>> gradient_penalty(lambda x: 3 * x[:, 0], torch.zeros(8, 2), torch.ones(8, 2))
     tensor(4.)
@@ -99,7 +102,8 @@ class LeCam(Memory):
         one_sided: count only real scores above their anchor and generated ones below theirs, as the
             authors' code does.
         warmup_steps: in this many first calls in training mode, the penalty is 0 and the anchors
-            are the batch's mean scores, as in the authors' code.
+            are the batch's mean scores, as in the authors' code. After loading a state that was
+            stored without a warm-up, the warm-up counts as over.
 
     >>> LeCam(decay=0.5)(torch.tensor([2.0]), torch.tensor([-2.0]))
     tensor(18.)

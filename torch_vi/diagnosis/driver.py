@@ -23,8 +23,35 @@ def diagnose(
 ) -> Diagnosis:
     """Estimate what kind of field F is at the present point, and suggest a method and step size.
 
-    The estimates come from products with the Jacobian of F, and are local. A sampled F is held on
-    one sample. Parameters, gradients, modules' buffers and random state stay as they were.
+    The estimates describe the Jacobian J of F. F includes `maximize` and `weight_decay`, but no
+    `penalty`, and parameters without a gradient are held fixed. On a `Simplex`, only the moves that
+    keep the sum count. Other sets are ignored, which can only raise `lipschitz` and lower
+    `monotonicity`. Lengths are Euclidean in every geometry.
+
+    With up to 64 weights, the numbers are exact but for rounding. With more, Lanczos's method
+    approaches `lipschitz` from below and `monotonicity` from above, so the sign of a `monotonicity`
+    within the accuracy is uncertain. `rotation` then has a standard error of at most 0.025. This
+    needs memory for about 50 copies of the parameters, and for the graph of a second derivative.
+
+    The closure runs a few times on one sample. Its tensor operations are recorded, checked against
+    the closure at another point, and differentiated in at least float32. So J belongs to whatever
+    ends up in `.grad`, even through `detach()`, `no_grad`, clipping or a gradient penalty.
+
+    - If F has kinks, as with ReLU, J describes the present smooth piece. It misses jumps between
+      pieces, and the effect of the weights on a discrete random draw.
+    - If F goes through NumPy, `item()`, sparse gradients or an operation without a derivative, J
+      comes from finite differences. That allows 500 weights, and two step lengths must agree to 1%.
+    - `Traffic`, and sharded or complex parameters, are refused.
+
+    Parameters, gradients, modules' buffers and the global random state stay as they were. Python
+    variables that the closure sets do not. The effect on the data depends on its source:
+
+    - A `MinibatchOracle` keeps its place on a list, a tensor, or a `DataLoader` with one of torch's
+      samplers and no persistent workers.
+    - On any other loader, the oracle draws its next batch early and keeps it for its next call. If
+      that draw uses global random numbers, the later ones differ.
+    - The closure's own iterator loses two batches. The record cannot be checked then, so whatever
+      is computed outside torch counts as constant.
 
     Args:
         closure: a game, or the closure that `opt.step` takes.

@@ -10,7 +10,18 @@ from torch import Tensor
 class Diagnosis:
     """Estimates of the Jacobian J of F at one point, and a suggestion. `print` it for a report.
 
-    J = S + A, where S is symmetric and A is antisymmetric.
+    J = S + A. The symmetric part S pulls or pushes as the gradient of one loss does, and the
+    antisymmetric part A rotates. With L for `lipschitz`, the suggestion depends on what F is here:
+
+    - If F is a gradient, or is monotone with little rotation, it is descent-ascent at 1/L.
+    - If F is monotone and rotates more, it is extragradient at 0.7/L.
+    - If F is not monotone, it is extragradient at 0.5/L. Without noise and constraints, a step of
+      up to 0.9/L is preferred if it converges on the linear model, and only that one is `stable`.
+    - If J = 0, it is adaptive extragradient, and the step size is a guess.
+
+    With minibatches, the step size is 0.5/L, extragradient repeats its sample where it can, and a
+    stable run converges only to near the solution. In the entropy geometry, the step is divided by
+    the simplex's total. That is safe, but `game.lipschitz` may allow a much longer one.
 
     >>> import torch_vi as vi
     >>> print(vi.diagnose(vi.games.Affine([[1.0, 2.0], [-2.0, 1.0]])))
