@@ -1,4 +1,4 @@
-"""Checks the default distance of vi.Quality, and prints the tables of docs/results.md.
+"""Checks the default distance of vi.Quality, and prints the tables of quality_check.md.
 
 python benchmarks/quality_check.py --data FOLDER
 """

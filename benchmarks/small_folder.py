@@ -2,7 +2,7 @@
 
     python benchmarks/small_folder.py FOLDER [--count N]
 
-docs/results.md trains on it, to show what augmentation does for a small folder.
+The runs in gans.md train on it, to show what augmentation does for a small folder.
 """
 
 import argparse

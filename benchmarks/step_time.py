@@ -1,4 +1,4 @@
-"""Measure the optimizers' speed and memory, and print the tables of docs/speed.md.
+"""Measure the optimizers' speed and memory, and print the tables of step_time.md.
 
     python benchmarks/step_time.py [SECTION ...] [--rounds N] [--device D]
 

@@ -47,12 +47,19 @@ def write(folder: Path) -> None:
     pages = [f"docs/{path.name}" for path in sorted(ROOT.glob("docs/*.md"))] + ["CONTRIBUTING.md"]
     listed = re.findall(r"^\| \[.*?\]\((\S+\.md)\)", readme, re.MULTILINE)
     pages = [*dict.fromkeys(listed + pages)]  # in the order of the README's table
-    files = {page: _page(ROOT / page) for page in pages}
+    found = [*sorted(ROOT.glob("benchmarks/*.md")), *sorted(ROOT.glob("examples/*/*.md"))]
+    measurements = {_in_site(path.relative_to(ROOT).as_posix()): _page(path) for path in found}
+    files = {page: _page(ROOT / page) for page in pages} | measurements
     reference = _reference()
-    contents = _contents("Manual", pages) + _contents("API reference", [*reference])
+    contents = _contents("Manual", pages) + _contents("Measurements", [*measurements])
+    contents += _contents("API reference", [*reference])
     for name, text in (files | reference | {"index.md": readme + contents}).items():
-        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).write_text(text, encoding="utf-8")
+
+
+def _in_site(text: str) -> str:
+    return text.replace("README.md", "index.md")
 
 
 def _page(path: Path) -> str:
@@ -65,7 +72,7 @@ def _converted(found: re.Match[str]) -> str:
         return f"{typeset(found['formula'])}\n"
     if found["label"]:
         is_in_site = re.search(r"^http|^#|\.md(#|$)|images/", found["target"])
-        return found[0].replace("README.md", "index.md") if is_in_site else found["label"]
+        return _in_site(found[0]) if is_in_site else found["label"]
     if name := re.fullmatch(r"vi\.([\w.]+)|([A-Z]\w+)", found["code"] or ""):
         for home in ("torch_vi", "torch_vi.games", "torch_vi.policies", "torch_vi.outputs"):
             if (target := f"{home}.{name[1] or name[2]}") in public():

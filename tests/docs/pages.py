@@ -4,7 +4,13 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MEASUREMENTS = [*sorted(ROOT.glob("benchmarks/*.md")), *sorted(ROOT.glob("examples/*/*.md"))]
+PAGES = [*MANUAL, ROOT / "CONTRIBUTING.md", *MEASUREMENTS]
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def text(page):

@@ -10,7 +10,7 @@ import torch
 from PIL import Image
 
 import torch_vi as vi
-from tests.docs.pages import PAGES, ROOT, blocks
+from tests.docs.pages import PAGES, ROOT, blocks, name_of
 from tests.ecosystem.two_processes import CAN_SHARD, NO_SHARDS, TORCHRUN
 from torch_vi.cli import main
 
@@ -24,7 +24,7 @@ FILES = {
 
 def pages_with(language):
     found = [page for page in PAGES if blocks(page, language)]
-    return pytest.mark.parametrize("page", found, ids=lambda page: page.name)
+    return pytest.mark.parametrize("page", found, ids=name_of)
 
 
 @pytest.fixture(autouse=True)

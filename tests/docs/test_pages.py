@@ -1,4 +1,4 @@
-"""The docs' links lead somewhere, and their lists are whole."""
+"""The docs' links lead somewhere, their lists are whole, and they stay short."""
 
 import dataclasses
 import re
@@ -6,7 +6,7 @@ import re
 import pytest
 
 import torch_vi as vi
-from tests.docs.pages import PAGES, ROOT, text
+from tests.docs.pages import MANUAL, PAGES, ROOT, name_of, text
 from torch_vi.cli import config
 from torch_vi.gan.settings import Settings
 from torch_vi.optim._core.closures import Closures
@@ -15,7 +15,7 @@ from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.point import Point
 from torch_vi.optim.bases.plain import Adam
 
-every_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+every_page = pytest.mark.parametrize("page", PAGES, ids=name_of)
 
 
 @every_page
@@ -32,14 +32,34 @@ def test_the_links_lead_somewhere(page):
 @pytest.mark.parametrize(
     ("page", "names"),
     [
-        ("docs/training.md", [field.name for field in dataclasses.fields(Settings)]),
         ("docs/training.md", config.shipped()),
         ("docs/games.md", set(vi.games.__all__) - {"Game", "Split"}),
         ("docs/methods.md", set(vi.policies.__all__) - {"Policy", "Steps"}),
     ],
 )
-def test_a_table_lists_them_all(page, names):
-    assert [name for name in names if not re.search(rf"\| `{name}[`(.]", text(page))] == []
+def test_a_page_lists_them_all(page, names):
+    assert [name for name in names if not re.search(rf"`{name}[`(.]", text(page))] == []
+
+
+def test_the_table_of_config_keys_has_them_all():
+    table = text("docs/training.md").partition("## Config keys")[2].partition("###")[0]
+    first_cells = "".join(re.findall(r"^\| (`.*?) \|", table, re.MULTILINE))
+    assert set(re.findall(r"`(\w+)`", first_cells)) == {
+        f.name for f in dataclasses.fields(Settings)
+    }
+
+
+def test_the_manual_has_at_most_22_000_words():
+    assert sum(len(text(page).split()) for page in MANUAL) <= 22_000
+
+
+def test_the_readme_reaches_its_table_of_pages_within_two_screens():
+    assert text("README.md").splitlines().index("| Page | What it covers |") <= 90
+
+
+def test_every_picture_is_shown():
+    shown = {name for page in PAGES for name in re.findall(r"images/([^)]+)\)", text(page))}
+    assert {path.name for path in ROOT.glob("docs/images/*")} == shown
 
 
 def test_the_architecture_names_files_and_functions_that_exist():

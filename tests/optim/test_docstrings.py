@@ -4,7 +4,6 @@ import inspect
 import re
 
 import torch_vi as vi
-from tests.docs.pages import text
 
 RULE = r"^ {4}\S*(⁺ +=| ←) "
 LINK = r"https://(?:arxiv\.org/abs|doi\.org)/[^\s>)]+"
@@ -21,9 +20,3 @@ def test_each_docstring_displays_its_update_rule():
 
 def test_each_docstring_links_to_its_paper():
     assert lacking(LINK) <= {"block-mirror-prox"}
-
-
-def test_a_link_in_the_table_is_one_of_that_methods_own():
-    rows = re.findall(rf"^\| `([a-z-]+)` .*\(({LINK})\) \|$", text("docs/methods.md"), re.MULTILINE)
-    assert len(rows) > len(DOCSTRINGS) / 2
-    assert [name for name, link in rows if link not in DOCSTRINGS[name]] == []

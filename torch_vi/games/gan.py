@@ -55,6 +55,7 @@ class GAN(Game):
         r2: the same at generated data. These three penalties need a D that scores each sample by
             itself, so one without BatchNorm.
         penalty_every: k. They are computed in one of every k calls for D, with k times the weight.
+            That call shifts by one each time, so it is not always the same half of an iteration.
         finite_difference: a length, with which they need no second derivative of D.
         lecam: the weight of `vi.adversarial.LeCam` in D's loss.
         augment: a `vi.adversarial.Augment` for all that D sees. The game tells it D's scores.
