@@ -9,7 +9,8 @@ from scipy import sparse
 
 import torch_vi as vi
 from tests.games.test_matrix import value_by_linear_program
-from torch_vi.solver import interior_point, matrix
+from torch_vi.solver.matrix import interior_point
+from torch_vi.solver.matrix import search as matrix
 
 rng = np.random.default_rng(0)
 UNIFORM = rng.uniform(-1, 1, (30, 40))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_vi.games import Game, Operator
 from torch_vi.solver.effort import Effort, residual_bound, size
-from torch_vi.solver.probes import nearby_slope
+from torch_vi.solver.first_order.probes import nearby_slope
 from torch_vi.solver.result import Status
 
 

@@ -12,7 +12,6 @@ from torch_vi._utils import checks
 from torch_vi._utils.tensorboard import LogDir
 from torch_vi.games import Game, MatrixGame, Traffic
 from torch_vi.optim import Method, OperatorError
-from torch_vi.solver import general, implicit, matrix, newton, traffic
 from torch_vi.solver.certificate import (
     certified_residual,
     is_coarse,
@@ -21,11 +20,16 @@ from torch_vi.solver.certificate import (
     verdict,
 )
 from torch_vi.solver.effort import Effort, Exhausted, Search, size
-from torch_vi.solver.flattened import Flattened
-from torch_vi.solver.recipes import Recipe
+from torch_vi.solver.first_order import search as general
+from torch_vi.solver.first_order.recipes import Recipe
+from torch_vi.solver.gradients import implicit
+from torch_vi.solver.matrix import search as matrix
+from torch_vi.solver.newton import search as newton
+from torch_vi.solver.newton.flattened import Flattened
 from torch_vi.solver.reports import Reports
 from torch_vi.solver.result import Result, Status
 from torch_vi.solver.start import adopt
+from torch_vi.solver.traffic import search as traffic
 
 _RUNAWAY = 1e14
 """Iterates that grew by this factor have no digits left for a solution of the start's size."""

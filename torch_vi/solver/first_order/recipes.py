@@ -11,8 +11,8 @@ from torch_vi._utils import checks
 from torch_vi.constraints import Simplex
 from torch_vi.games import GAN, Game, Traffic
 from torch_vi.optim import METHODS, Method
-from torch_vi.solver import probes
 from torch_vi.solver.effort import Effort
+from torch_vi.solver.first_order import probes
 
 _FIND_THEIR_STEP = (optim.AMP, optim.AdaptiveExtraGradient, optim.GoldenRatio)
 _TAKE_A_SPLIT = (optim.AMP, optim.MirrorProxSliding)

@@ -13,11 +13,11 @@ from torch import Tensor
 
 from torch_vi._utils import checks
 from torch_vi.games import Game, MatrixGame
-from torch_vi.solver import implicit_matrix
 from torch_vi.solver.effort import Effort
-from torch_vi.solver.flattened import MOST_VARIABLES, Flattened
-from torch_vi.solver.graphs import Attached, Graph, cut_off, lasting
-from torch_vi.solver.natural_map import Linearization, without_held
+from torch_vi.solver.gradients import matrix as implicit_matrix
+from torch_vi.solver.gradients.graphs import Attached, Graph, cut_off, lasting
+from torch_vi.solver.newton.flattened import MOST_VARIABLES, Flattened
+from torch_vi.solver.newton.natural_map import Linearization, without_held
 
 _WHY_NOT = "Is a part of it detached, computed with NumPy, or under torch.no_grad()?"
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_vi.constraints.prox import Prox
 from torch_vi.games import Game
 from torch_vi.solver.effort import Effort
-from torch_vi.solver.graphs import Graph
+from torch_vi.solver.gradients.graphs import Graph
 from torch_vi.tensors.precision import widened
 
 MOST_VARIABLES = 4000

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_vi.games import MatrixGame
-from torch_vi.solver.graphs import Attached
+from torch_vi.solver.gradients.graphs import Attached
 from torch_vi.tensors.precision import widened
 
 

@@ -20,7 +20,7 @@ _NOISE = 1e-6
 Product = Callable[[Tensor], Tensor]
 
 
-class Steps(NamedTuple):
+class StepScales(NamedTuple):
     rows: Tensor
     columns: Tensor
     norm: float
@@ -40,14 +40,14 @@ class Scaling:
         self._generator = torch.Generator().manual_seed(0)
         self._direction: Tensor | None = None
 
-    def fit(self, rows: Tensor, columns: Tensor) -> Steps:
+    def fit(self, rows: Tensor, columns: Tensor) -> StepScales:
         """`rows` and `columns` are 1 for the strategies in play, and 0 for the others."""
         self.products = 0
         p, q = self._equilibrate(rows, columns)
         norm = self._norm(p * rows, q * columns)
         if norm**2 <= _NOISE**2 * float((p * rows) @ self._squares.times(q * columns)):
             norm = self._norm(p, q)  # those in play do not interact, so others soon will
-        return Steps(p, q, norm)
+        return StepScales(p, q, norm)
 
     def _equilibrate(self, rows: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Ruiz's iteration toward rows and columns of equal Euclidean length."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_vi.solver.effort import size
-from torch_vi.solver.flattened import Flattened
+from torch_vi.solver.newton.flattened import Flattened
 
 _MOST_STEPS = 12
 

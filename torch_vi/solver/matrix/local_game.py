@@ -4,17 +4,15 @@ An epoch starts from the exact products Ay and Aᵀx. Within it, only their *cha
 from a float32 copy of A, so the rounding error shrinks with the distance that is left to go.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_vi.constraints import Constraint
 from torch_vi.games import MatrixGame
 from torch_vi.games.payoffs import Payoffs
 from torch_vi.solver.effort import Effort
-from torch_vi.solver.primal_dual import HalpernPrimalDual
-from torch_vi.solver.scaling import Steps
+from torch_vi.solver.matrix.scaling import StepScales
 
 _CONTENDER = 30
 """A strategy that is unused, and worse than the best by this many gaps, sits the epoch out."""
@@ -33,7 +31,16 @@ class Assessment(NamedTuple):
 
 
 class LocalGame:
-    """The closure and the optimizer of an epoch that starts at the game's present point.
+    """An epoch that starts at the game's present point z₀.
+
+    It takes Chambolle and Pock's step T, reflects it, and draws it back toward the start:
+
+        x' = P_x(τF_x(y))
+        y' = P_y(σF_y(2x' − x))
+        z⁺ = (1 − β)(2z' − z) + βz₀    β = 1/(k + 2)
+
+    If τσ‖A‖² ≤ 1, then ‖z − T(z)‖ falls like 1/k, and with restarts linearly. The answer is z'.
+    See Lu and Yang (2024), *Restarted Halpern PDHG for linear programming*.
 
     Args:
         payoffs: the game's matrix, normalized.
@@ -45,7 +52,7 @@ class LocalGame:
         self,
         game: MatrixGame,
         payoffs: Payoffs,
-        steps: Steps,
+        steps: StepScales,
         effort: Effort,
         *,
         caution: float,
@@ -75,25 +82,25 @@ class LocalGame:
                 (step * weight, step / weight), self._keep, strict=True,
             )
         )  # fmt: skip
-        self.opt = HalpernPrimalDual([self._x.group, self._y.group])
+        self.iteration = 0
 
-    def __call__(self) -> None:
-        self._effort.spend(0.5)
+    def advance(self, iterations: int) -> None:
         x, y = self._x, self._y
-        if self.opt.phase == 0:
-            x.point.grad = torch.addcmul(x.pull, x.scales, self._part.times(y.point - y.start))
-        else:
-            change = self._part.transposed_times(x.point - x.start)
-            y.point.grad = torch.addcmul(y.pull, y.scales, change, value=-1)
+        for _ in range(iterations):
+            self._effort.spend()
+            reflected_x = x.step(self._part.times(y.point - y.start))
+            reflected_y = y.step(-self._part.transposed_times(reflected_x - x.start))
+            pull = 1 / (self.iteration + 2)
+            x.point, y.point = reflected_x.lerp_(x.start, pull), reflected_y.lerp_(y.start, pull)
+            self.iteration += 1
 
     def assess(self) -> Assessment:
         self._effort.spend(1.5)
         strategies, moves, length = [], [], 0.0
         for side, start, keep in zip((self._x, self._y), self._start, self._keep, strict=True):
-            state = self.opt.state[side.point]
-            strategies.append(torch.zeros_like(start).masked_scatter_(keep, state["feasible"]))
-            moves.append(state["feasible"] - state["anchor"])
-            length += float(moves[-1] @ (moves[-1] / side.scales)) / side.group["lr"]
+            strategies.append(torch.zeros_like(start).masked_scatter_(keep, side.answer))
+            moves.append(side.answer - side.before)
+            length += float(moves[-1] @ (moves[-1] / side.scales)) / side.step_size
         dx, dy = (now - start for now, start in zip(strategies, self._start, strict=True))
         rows = self._regrets[0] + self._whole.times(dy)
         columns = self._regrets[1] - self._whole.transposed_times(dx)
@@ -111,39 +118,31 @@ class LocalGame:
 class _Side:
     """One player's part of an epoch. Each entry of its gradient is scaled by its own step size."""
 
-    def __init__(self, start: Tensor, regrets: Tensor, scales: Tensor, step: float) -> None:
-        self.start, self.point, self.scales, self.pull = (
-            start,
-            start.clone(),
-            scales,
-            scales * regrets,
-        )
-        self.group: dict[str, Any] = {
-            "params": [self.point],
-            "lr": step,
-            "constraint": _ScaledSimplex(scales),
-        }
+    def __init__(self, start: Tensor, regrets: Tensor, scales: Tensor, step_size: float) -> None:
+        self.start = self.point = self.before = self.answer = start
+        self.scales, self.step_size = scales, step_size
+        self._regrets, self._level = regrets, 0.0
 
+    def step(self, change: Tensor) -> Tensor:
+        """From the change of the gradient since the start, to the reflected point 2z' − z."""
+        moved = self.point.addcmul(self.scales, self._regrets + change, value=-self.step_size)
+        self.before, self.answer = self.point, self._project(moved)
+        return self.answer.lerp(self.before, -1.0)
 
-class _ScaledSimplex(Constraint):
-    """Its projection is (point − level·scales)₊.
+    def _project(self, point: Tensor) -> Tensor:
+        """Onto the simplex in the metric of the scales, which gives (point − level·scales)₊.
 
-    From the last level, Newton's method mostly finds the next in one step, faster than a sort.
-    """
-
-    def __init__(self, scales: Tensor) -> None:
-        self._scales, self._level = scales, 0.0
-
-    def project(self, point: Tensor) -> Tensor:
+        From the last level, Newton's method mostly finds the next in one step, faster than a sort.
+        """
         last_slope = None
         for _ in range(len(point) + 3):  # from the second step on, the support only shrinks
-            nearest = torch.add(point, self._scales, alpha=-self._level).relu_()
-            slope = nearest.sign().dot(self._scales).item()
+            nearest = torch.add(point, self.scales, alpha=-self._level).relu_()
+            slope = nearest.sign().dot(self.scales).item()
             if slope == last_slope:
                 break
             if slope:
                 self._level += (nearest.sum().item() - 1) / slope
             else:
-                self._level = float(((point - 1) / self._scales).max())
+                self._level = float(((point - 1) / self.scales).max())
             last_slope = slope or None
         return nearest

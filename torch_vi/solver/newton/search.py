@@ -10,10 +10,10 @@ from torch import Tensor
 
 from torch_vi.games import Nash, Saddle
 from torch_vi.optim import OperatorError
-from torch_vi.solver import natural_map
-from torch_vi.solver.barrier import Barrier
 from torch_vi.solver.effort import Effort, Exhausted, Search, quick_error, size
-from torch_vi.solver.flattened import Flattened
+from torch_vi.solver.newton import natural_map
+from torch_vi.solver.newton.barrier import Barrier
+from torch_vi.solver.newton.flattened import Flattened
 
 _NO_DERIVATIVE = (RuntimeError, TypeError, ValueError, ArithmeticError)
 """What F or a projection raises if autograd cannot follow it, or if it refuses a point."""

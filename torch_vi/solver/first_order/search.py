@@ -12,8 +12,8 @@ import torch
 from torch_vi.games import Game
 from torch_vi.optim import AdaptiveExtraGradient, Method
 from torch_vi.solver.effort import Effort, Search, quick_error
-from torch_vi.solver.probes import point_and_field
-from torch_vi.solver.recipes import Recipe
+from torch_vi.solver.first_order.probes import point_and_field
+from torch_vi.solver.first_order.recipes import Recipe
 
 
 class Epoch:

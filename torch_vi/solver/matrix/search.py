@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torch_vi.constraints import Simplex
 from torch_vi.games import MatrixGame
-from torch_vi.solver import interior_point
 from torch_vi.solver.effort import Effort, Search
-from torch_vi.solver.general import Epoch
-from torch_vi.solver.local_game import LocalGame
-from torch_vi.solver.scaling import Scaling, Steps
+from torch_vi.solver.first_order.search import Epoch
+from torch_vi.solver.matrix import interior_point
+from torch_vi.solver.matrix.local_game import LocalGame
+from torch_vi.solver.matrix.scaling import Scaling, StepScales
 
 _CHECK_EVERY = 25
 _LEAST_CAUTION = 1.05  # the estimate of the norm is from below
@@ -67,7 +67,7 @@ def _primal_dual(game: MatrixGame, effort: Effort) -> Search:
 
         epoch, first_length, is_stable = None, math.inf, True
         while is_stable:
-            local.opt.repeat(local, _CHECK_EVERY if epoch else 1)
+            local.advance(_CHECK_EVERY if epoch else 1)
             end, gap, misses_a_strategy, length, coupling = local.assess()
             game._restore(end)
             yield gap * game._payoffs.spread
@@ -77,9 +77,9 @@ def _primal_dual(game: MatrixGame, effort: Effort) -> Search:
             error = math.sqrt(max(0.0, length - coupling))  # ‖z − T(z)‖, in the method's own norm
             if epoch is None:
                 epoch = Epoch(iterations, error)
-            elif epoch.is_over(iterations + local.opt.iteration, error) or misses_a_strategy:
+            elif epoch.is_over(iterations + local.iteration, error) or misses_a_strategy:
                 break
-        iterations += local.opt.iteration
+        iterations += local.iteration
         del local  # before the next one takes its memory
 
         if is_stable:
@@ -91,7 +91,7 @@ def _primal_dual(game: MatrixGame, effort: Effort) -> Search:
             game._restore(start)
 
 
-def _rebalanced(weight: float, start: list[Tensor], end: list[Tensor], steps: Steps) -> float:
+def _rebalanced(weight: float, start: list[Tensor], end: list[Tensor], steps: StepScales) -> float:
     """The player that has further to go gets the longer steps."""
     moves = zip(start, end, (steps.rows, steps.columns), strict=True)
     x, y = (float(((b - a) / scales.sqrt()).norm()) for a, b, scales in moves)

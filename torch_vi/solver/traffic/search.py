@@ -10,7 +10,7 @@ from torch_vi.games import Game, Split, Traffic
 from torch_vi.games.base import player
 from torch_vi.optim import OperatorError
 from torch_vi.solver.effort import Effort, Search
-from torch_vi.solver.recipes import Recipe
+from torch_vi.solver.first_order.recipes import Recipe
 
 _PROGRESS = 0.1
 """New routes are sought once the known ones leave this share of the gap."""
@@ -86,7 +86,7 @@ class _Choices(Game):
 
     def reaches(self, target: float, effort: Effort) -> bool:
         """Take Newton's steps for as long as they help. Say whether they got near this gap."""
-        from torch_vi.solver import flow_steps
+        from torch_vi.solver.traffic import flow_steps
 
         gap, owners = self.gap(), self._owners.numpy()
         for _ in range(6):

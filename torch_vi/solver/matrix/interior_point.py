@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_vi.games import MatrixGame
-from torch_vi.solver.central_path import Candidates, CentralPath
 from torch_vi.solver.effort import Effort, Search
+from torch_vi.solver.matrix.central_path import Candidates, CentralPath
 from torch_vi.tensors.precision import widened
 
 _MOST_STEPS = 60

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torch_vi.constraints import Box, NonNegative, Simplex
-from torch_vi.solver import natural_map
-from torch_vi.solver.flattened import Flattened
+from torch_vi.solver.newton import natural_map
+from torch_vi.solver.newton.flattened import Flattened
 
 _MOST_STEPS, _PATIENCE = 100, 10
 _TO_BOUNDARY = 0.99

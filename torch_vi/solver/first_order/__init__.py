@@ -1,0 +1,1 @@
+"""Steps that need only values of F, and so serve any game."""

@@ -1,0 +1,1 @@
+"""Gradients that flow through a solution."""

@@ -1,0 +1,1 @@
+"""Matrix games, one by one or in batches."""
