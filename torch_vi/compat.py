@@ -26,6 +26,7 @@ from typing import Any
 from torch import Tensor
 
 from torch_vi import optim
+from torch_vi._utils import private
 from torch_vi.optim._core.closures import Closure
 from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.method import Phase
@@ -68,11 +69,11 @@ class _Extragradient(optim.ExtraGradient):
 
     def _update(self, z: Point, field: Vector) -> None:
         # Theirs end an iteration in new memory, so a graph that is still in use keeps seeing the
-        # look-ahead weights. Such a graph shows as a third owner, after Python and the `.grad`.
+        # look-ahead weights.
         for group in z.groups:
             for position in group.states.keys() - group.shards.keys():
-                parameter: Any = group.parameters[position]
-                if parameter._use_count() > 2:
+                parameter = group.parameters[position]
+                if private.may_be_in_a_graph(parameter):
                     parameter.data = group.tensors[position] = parameter.data.clone()
         super()._update(z, field)
 

@@ -5,8 +5,8 @@ from contextvars import ContextVar
 from typing import Any, TypeAlias
 
 from torch import Tensor, nn
-from torch.utils._pytree import tree_leaves
 
+from torch_vi._utils import private
 from torch_vi._utils.distributed import is_distributed, is_fully_sharded
 from torch_vi._utils.sampling import current_call, modules_of
 from torch_vi.tensors.sharded import is_sharded
@@ -144,7 +144,7 @@ class MinibatchOracle:
                 "Keep the last batch, or pass step() a closure over all the data as full="
             )
         for batch in self.loader:
-            sizes = (len(t) for t in tree_leaves(batch) if getattr(t, "ndim", 0))
+            sizes = (len(t) for t in private.leaves(batch) if getattr(t, "ndim", 0))
             yield MinibatchOracle([batch], self.losses), float(next(sizes, 1))
 
     def _call_alone(self) -> Any:
@@ -229,7 +229,7 @@ def _zero(parameters: set[Tensor], zeroed: set[Tensor]) -> None:
 
 def leaves_behind(result: Any) -> set[Tensor]:
     """The tensors into whose `.grad` the losses in `result` backpropagate."""
-    pending = [loss.grad_fn for loss in tree_leaves(result) if isinstance(loss, Tensor)]
+    pending = [loss.grad_fn for loss in private.leaves(result) if isinstance(loss, Tensor)]
     seen = set()
     while pending:
         node = pending.pop()

@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, distributed, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
+from torch_vi._utils import private
+
 Peers: TypeAlias = tuple[Any, ...]
 """Process groups, which together reach all that have to agree. None is the default group."""
 
@@ -40,9 +42,11 @@ def replicas_of(parameter: Tensor) -> Peers:
     if parameter not in _replicas:
         # DDP leaves no mark on a parameter, and an optimizer is not shown its wrapper.
         for wrapper in gc.get_objects():
-            if issubclass(type(wrapper), nn.parallel.DistributedDataParallel):
-                for own in getattr(wrapper, "_module_parameters", ()):
-                    _replicas.setdefault(own, _peers_of(weakref.ref(wrapper)))
+            is_ddp = issubclass(type(wrapper), nn.parallel.DistributedDataParallel)
+            if is_ddp and hasattr(wrapper, "module"):  # its constructor may have raised
+                for name, own in wrapper.module.named_parameters():
+                    if name not in wrapper.parameters_to_ignore:
+                        _replicas.setdefault(own, _peers_of(weakref.ref(wrapper)))
     peers: Peers = _replicas.setdefault(parameter, tuple)()
     return peers
 
@@ -51,7 +55,7 @@ def _peers_of(reference: Callable[[], Any]) -> Callable[[], Peers]:
     def peers() -> Peers:
         wrapper = reference()
         # Under `Join`, a process that has run out of data would never answer.
-        return () if wrapper is None or wrapper._join_config.enable else (wrapper.process_group,)
+        return () if wrapper is None or private.is_under_join(wrapper) else (wrapper.process_group,)
 
     return peers
 
@@ -76,8 +80,8 @@ def is_fully_sharded(module: Any) -> bool:
 
 def drop_gathered_weights() -> None:
     """After a forward pass with no backward, FSDP2 keeps its whole weights for the next one."""
-    if registry := sys.modules.get("torch.distributed._composable_state"):
-        for module in filter(is_fully_sharded, list(registry._module_state_mapping)):
+    if "torch.distributed.fsdp" in sys.modules:
+        for module in filter(is_fully_sharded, private.modules_with_distributed_state()):
             module.reshard()
 
 

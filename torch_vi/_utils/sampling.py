@@ -13,7 +13,8 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
+
+from torch_vi._utils import private
 
 
 class Call:
@@ -23,28 +24,29 @@ class Call:
 
     def __init__(self, uncleared: Iterable[Tensor], sample: "Sample | None" = None) -> None:
         self.sample = sample
-        self._stale: list[tuple[Tensor, Tensor, int]] = []
+        parameters, gradients = [], []
         for parameter in uncleared:
             if (gradient := parameter.grad) is not None:
-                self._stale.append((parameter, gradient, gradient._version))
+                parameters.append(parameter)
+                gradients.append(gradient)
+        self._stale = zip(parameters, gradients, private.versions(gradients), strict=True)
 
     def zero_stale_gradients(self) -> None:
         """Those that are left from before this call. What the call itself has added stays."""
-        while self._stale:
-            parameter, gradient, version = self._stale.pop()
-            if parameter.grad is gradient and gradient._version == version:
+        for parameter, gradient, version in self._stale:  # which is used up by that
+            if parameter.grad is gradient and private.versions([gradient]) == [version]:
                 parameter.grad = None
 
     def run(self, function: Callable[[], Any]) -> Any:
         token, had_gradients = current_call.set(self), torch.is_grad_enabled()
         try:
-            torch._C._set_grad_enabled(True)  # `enable_grad` takes as long as a small move
+            torch.set_grad_enabled(True)  # `enable_grad` takes as long as a small move
             if self.sample is None:
                 return function()
             with self.sample.held():
                 return function()
         finally:
-            torch._C._set_grad_enabled(had_gradients)
+            torch.set_grad_enabled(had_gradients)
             current_call.reset(token)
 
 
@@ -112,7 +114,7 @@ class _Buffers:
     def include(self, modules: Iterable[nn.Module]) -> None:
         for root in modules:
             for module in root.modules():
-                if module._buffers and module not in self.modules:
+                if private.buffers(module) and module not in self.modules:
                     buffers = module.named_buffers(recurse=False)
                     self.modules[module] = [(name, b, b.detach().clone()) for name, b in buffers]
 
@@ -120,7 +122,7 @@ class _Buffers:
     def restore(self) -> None:
         for module, buffers in self.modules.items():
             for name, buffer, value in buffers:
-                module._buffers[name] = buffer.copy_(value)  # the module may have replaced it
+                private.buffers(module)[name] = buffer.copy_(value)  # it may have been replaced
 
 
 class Sample:
@@ -189,4 +191,4 @@ def modules_of(modules: nn.Module | Iterable[nn.Module]) -> list[nn.Module]:
 
 def copied(batch: Any) -> Any:
     """The closure may change its batch in place."""
-    return tree_map_only(Tensor, Tensor.clone, batch)
+    return private.map_tensors(Tensor.clone, batch)

@@ -8,6 +8,9 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import get_gradient_edge
 
+from torch_vi._utils import private
+from torch_vi.tensors.precision import without_autocast
+
 COMPILED = "CompiledFunctionBackward"
 """The name of the one node that stands for all that `torch.compile` has fused."""
 
@@ -34,7 +37,7 @@ def steps_between(inputs: Iterable[Tensor], output: Tensor) -> set[Any]:
 
 def dtypes_of(steps: Iterable[Any]) -> set[torch.dtype]:
     """Those of the steps' results. A model may hide a lower precision behind a last `.float()`."""
-    found = {result.dtype for step in steps for result in step._input_metadata}
+    found = {dtype for step in steps for dtype in private.result_dtypes(step)}
     return {dtype for dtype in found if dtype.is_floating_point}
 
 
@@ -50,11 +53,9 @@ def gradients_of(
 
     They pass through it `scale` times as large, which keeps small ones from vanishing in float16.
     """
-    total, device = widened(output).sum(), output.device.type
+    total = widened(output).sum()
     # Autocast would also lower the backward pass of layers that were kept out of it.
-    with torch.autocast(
-        device if torch.amp.is_autocast_available(device) else "cpu", enabled=False
-    ):
+    with without_autocast(output.device):
         found = torch.autograd.grad(
             total,
             inputs,

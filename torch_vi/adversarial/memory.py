@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from typing import Self
 
-from torch import Tensor, distributed, nn
+from torch import Tensor, distributed
 
+from torch_vi._utils import private
 from torch_vi._utils.distributed import is_distributed
 from torch_vi._utils.sampling import current_call
 
 
-class Memory(nn.Module):
+class Memory(private.StatefulModule):
     """Its state is its buffers, so `state_dict` saves it. All processes hold the same state."""
 
     def _hold(self) -> None:

@@ -1,7 +1,6 @@
 """The gradient of a critic's scores for its input, as a function of the critic's weights."""
 
 import math
-import sys
 from collections.abc import Callable
 from typing import TypeAlias
 
@@ -11,8 +10,8 @@ from torch.autograd.graph import get_gradient_edge
 from torch.nn.functional import normalize
 from torch.nn.utils import parametrize
 
-from torch_vi._utils import checks
-from torch_vi._utils.kernels import twice_differentiable, uncompiled, without_checkpoints
+from torch_vi._utils import checks, private
+from torch_vi._utils.kernels import twice_differentiable, uncompiled
 from torch_vi._utils.sampling import Sample
 from torch_vi.adversarial import graphs
 from torch_vi.adversarial.losses import check_scores
@@ -29,7 +28,7 @@ def slopes_of(critic: Critic, data: Tensor, scores: Tensor | None, length: float
     if not callable(critic):
         raise TypeError("the first argument is the critic itself. Pass its output as scores=")
     # The caller may be compiled as a whole.
-    run = torch.compiler.disable(_slopes) if "torch._dynamo" in sys.modules else _slopes
+    run = torch.compiler.disable(_slopes) if private.may_be_compiled() else _slopes
     slopes: Tensor = run(critic, data, scores, length)
     return slopes
 
@@ -56,7 +55,7 @@ def _differences(critic: Critic, data: Tensor, length: float) -> Tensor:
 
     # Spectral norm would give each pass other weights, and compiled code hides its precision.
     # A checkpoint would be recomputed later, outside of both.
-    with parametrize.cached(), uncompiled(), without_checkpoints():
+    with parametrize.cached(), uncompiled(), private.without_checkpoints():
         first = _Pass(start := data.clone().requires_grad_(), scores_at(start))
         packs = first.packs()
         if first.scores.shape[:1] != (len(packs),) and not first.is_grouped_as(packs):

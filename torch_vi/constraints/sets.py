@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import is_fake
 from torch.linalg import vector_norm
 
 from torch_vi._utils import checks
@@ -15,6 +14,7 @@ from torch_vi.constraints.base import Constraint
 from torch_vi.constraints.geometry import EUCLIDEAN, Entropy, Geometry
 from torch_vi.tensors import at_least_single, widest
 from torch_vi.tensors.packing import by_rows
+from torch_vi.tensors.scalars import has_values
 from torch_vi.tensors.sharded import local
 
 # Enough for full precision in `Ball.project_scaled` with a metric that spans 16 decades.
@@ -193,8 +193,8 @@ class Simplex(Constraint, kind="simplex"):
 
     def check(self, parameter: Tensor) -> None:
         _check_last_dimension(self, parameter)
-        has_values = not (parameter.is_meta or is_fake(parameter))
-        if self.geometry == "entropy" and has_values and (local(parameter) < 0).any():
+        values = local(parameter)
+        if self.geometry == "entropy" and has_values(values) and (values < 0).any():
             raise ValueError(
                 "the entropy geometry takes logarithms, but the parameter has a negative entry. "
                 "Start on the simplex, for example at its centre"

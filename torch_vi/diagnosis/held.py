@@ -1,6 +1,5 @@
 """Calling a user's closure on one sample, and leaving no trace of it."""
 
-import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -9,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_map_only
 
+from torch_vi._utils import private
 from torch_vi._utils.kernels import twice_differentiable
 from torch_vi._utils.sampling import Call, RandomState, Sample
 from torch_vi.diagnosis.preview import Preview
@@ -59,7 +58,7 @@ class HeldClosure:
             undo.callback(RandomState(self.devices).restore)
             torch.clear_autocast_cache()  # or an earlier call's casts stand in for the parameters
             undo.callback(torch.clear_autocast_cache)
-            if "torch._dynamo" in sys.modules:  # a compiled kernel is opaque to the tape
+            if private.may_be_compiled():  # a compiled kernel is opaque to the tape
                 undo.enter_context(torch.compiler.set_stance("force_eager"))
                 undo.enter_context(warnings.catch_warnings())
                 warnings.filterwarnings("ignore", "Using .torch.compile.* global hooks")
@@ -106,7 +105,8 @@ class _Watch(TorchFunctionMode):
             ):
                 raise ValueError(f"{module} is not initialized yet. Call it on one batch first")
             self._modules.add(module)
-            self._undo.callback(module._buffers.update, dict(module._buffers))
+            buffers = private.buffers(module)
+            self._undo.callback(buffers.update, dict(buffers))
             for buffer in module.buffers(recurse=False):
                 self.keep_value(buffer)
 
@@ -128,7 +128,7 @@ class _Watch(TorchFunctionMode):
         if func is torch.autograd.grad:
             result = func(*args, **with_graph)
             is_wanted = kwargs.get("create_graph")
-            return result if is_wanted else tree_map_only(Tensor, Tensor.detach, result)
+            return result if is_wanted else private.map_tensors(Tensor.detach, result)
         reached = leaves_behind(args[0])
         for leaf in reached:
             self.set_gradient_aside(leaf)

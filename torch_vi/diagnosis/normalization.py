@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_vi._utils import private
+
 _BATCH_NORMS = ("native_batch_norm", "cudnn_batch_norm", "miopen_batch_norm")
 _BACKWARDS = tuple(f"{name}_backward" for name in (*_BATCH_NORMS, "native_layer_norm"))
 _STATISTICS = ("save_mean", "save_invstd", "save_var", "mean", "rstd")
@@ -16,7 +18,7 @@ _STATISTICS = ("save_mean", "save_invstd", "save_var", "mean", "rstd")
 
 def with_statistics(kernel: str, arguments: dict[str, Any], results: list[Tensor]) -> list[Tensor]:
     """The kernel's results, with its statistics computed anew where autograd sees it."""
-    if kernel == "_weight_norm_interface":
+    if kernel == private.WEIGHT_NORM:
         norms = torch.norm_except_dim(arguments["v"], 2, arguments.get("dim", 0))
         return [results[0], norms.reshape(results[1].shape)]
     if kernel in _BATCH_NORMS and arguments["training"]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
 
+from torch_vi._utils import private
 from torch_vi.diagnosis import normalization
 from torch_vi.diagnosis.tape import Constant, Place, Step, Tape, Varying, leaves, mapped
 
@@ -55,7 +56,7 @@ class Replay:
         if step.random_state:
             step.random_state.restore()
 
-        outs = [a.name for a in kernel._schema.arguments if a.is_out]
+        outs = [a.name for a in private.formal_arguments(kernel) if a.is_out]
         if outs:  # autograd refuses out=
             kept = {key: value for key, value in arguments.items() if key not in outs}
             results = leaves(kernel.overloadpacket(**kept))

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 from torch.multiprocessing.reductions import StorageWeakRef
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from torch_vi._utils import private
 from torch_vi._utils.sampling import RandomState
 
 
@@ -62,7 +62,7 @@ class Step:
     random_state: RandomState | None
 
 
-class Tape(TorchDispatchMode):
+class Tape(private.dispatch_mode()):  # type: ignore[misc]
     """Records while it is entered.
 
     Attributes:
@@ -81,10 +81,6 @@ class Tape(TorchDispatchMode):
         self._overwritten: set[StorageWeakRef | None] = set()
         self._readers: defaultdict[StorageWeakRef | None, list[Constant]] = defaultdict(list)
         self.inputs = [self._taint(parameter) for parameter in parameters]
-
-    @classmethod
-    def _should_skip_dynamo(cls) -> bool:
-        return False  # or torch imports its compiler, which takes seconds
 
     def describe(self, value: Any) -> Any:
         """What stands for `value` in the record."""
@@ -108,7 +104,7 @@ class Tape(TorchDispatchMode):
         if takes_only_the_shape or func.is_view or torch.Tag.inplace_view in func.tags:
             return func(*args, **kwargs)
 
-        formal = func._schema.arguments
+        formal = private.formal_arguments(func)
         arguments = {a.name: value for a, value in zip(formal, args, strict=False)} | kwargs
         written = [a.name for a in formal if a.alias_info and a.alias_info.is_write]
         targets = _tensors([arguments.get(name) for name in written])

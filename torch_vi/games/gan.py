@@ -6,10 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
 from torch_vi import adversarial
-from torch_vi._utils import checks
+from torch_vi._utils import checks, private
 from torch_vi._utils.kernels import twice_differentiable
 from torch_vi._utils.sampling import current_call
 from torch_vi.adversarial import Augment, LeCam
@@ -117,7 +116,7 @@ class GAN(Game):
         self.classes = checks.optional(checks.count)("classes", classes)
         if augment is not None:
             checks.instance("augment", augment, Augment, "vi.adversarial.Augment()")
-        if (gradient_penalty or r1 or r2) and any(isinstance(m, _BatchNorm) for m in D.modules()):
+        if (gradient_penalty or r1 or r2) and any(map(private.is_batch_norm, D.modules())):
             raise ValueError(
                 "a gradient penalty is for each sample's own score, but D's BatchNorm mixes the "
                 "samples. Use LayerNorm or GroupNorm in D, or no normalization"

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
+from torch_vi._utils import private
 from torch_vi.constraints import Constraint
 from torch_vi.gan import gap, health, randomness
 from torch_vi.gan.data import Batches
@@ -118,7 +118,7 @@ class Evaluator:
 def _refresh_buffers(network: nn.Module, batches: Iterable[Sequence[Tensor]]) -> None:
     """The last iterate's BatchNorm statistics and spectral norms do not fit the average."""
     if any(True for _ in network.train().buffers()):
-        momenta = {m: m.momentum for m in network.modules() if isinstance(m, _BatchNorm)}
+        momenta = {m: m.momentum for m in network.modules() if private.is_batch_norm(m)}
         for layer in momenta:
             layer.reset_running_stats()
             layer.momentum = None  # a plain mean of the batches

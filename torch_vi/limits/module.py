@@ -6,9 +6,8 @@ from typing import Any, Never
 
 import torch
 from torch import Tensor, nn
-from torch._compile import _disable_dynamo
 
-from torch_vi._utils import checks
+from torch_vi._utils import checks, private
 from torch_vi._utils.distributed import is_distributed
 from torch_vi._utils.warning import warn
 from torch_vi.limits import calls, ceilings, multipliers
@@ -24,7 +23,7 @@ _PROBE_EVERY = 24  # a probe takes two backward passes, so this costs about 5% o
 _MOST_CALLS = 1000
 
 
-class Limits(nn.Module):
+class Limits(private.StatefulModule):
     """Trains a model under limits on what it computes, with no tuning and with any optimizer.
 
     Call it with the loss, and with a name for each limit that `at_most`, `at_least` or `equal_to`
@@ -65,7 +64,7 @@ class Limits(nn.Module):
         self._steps, self._loss = 0, LossLevel()
         self._said: set[str] = set()
 
-    @_disable_dynamo
+    @private.untraced
     def forward(self, loss: Tensor, /, *unnamed: Never, **named: Limit) -> Tensor:
         if unnamed:
             raise TypeError("each limit needs a name, as in limits(loss, rare=vi.at_most(...))")
@@ -89,7 +88,7 @@ class Limits(nn.Module):
                 self._say_once("limits.step() is not being called, so no limit is enforced")
         return total
 
-    @_disable_dynamo
+    @private.untraced
     def step(self) -> None:
         """Move the multipliers. Call it after the optimizer's step, on every process."""
         made, self._calls = calls.of_all_processes(self._calls, self._weights[0].device), []

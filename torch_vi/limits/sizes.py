@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_vi._utils import private
 from torch_vi.tensors.precision import gradient_norm
 
 _FACTORS = (2.0**8, 2.0**-4, 2.0**-16)
@@ -73,4 +74,4 @@ class Probe:
 
 def _is_shard(parameter: Tensor) -> bool:
     """FSDP takes any backward pass for the training's own."""
-    return hasattr(parameter, "full_tensor") or hasattr(parameter, "_fsdp_flattened")
+    return hasattr(parameter, "full_tensor") or private.is_flattened(parameter)

@@ -8,9 +8,9 @@ from typing import Any, TypeAlias, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.nn.modules.batchnorm import _BatchNorm
 from torch.nn.modules.module import register_module_forward_hook, register_module_forward_pre_hook
 
+from torch_vi._utils import private
 from torch_vi._utils.kernels import uncompiled
 from torch_vi._utils.sampling import seeded_aside
 from torch_vi.quality.reading import BATCH, data_of
@@ -73,9 +73,9 @@ class Visit:
                 self._originals[module] = dict(module.named_buffers(recurse=False))
                 for name, buffer in self._originals[module].items():
                     setattr(module, name, buffer.clone())
-                if isinstance(module, _BatchNorm):
+                if private.is_batch_norm(module):
                     module.reset_running_stats()
-        if isinstance(called, _BatchNorm):
+        if private.is_batch_norm(called):
             self._switches[called] = {"training": called.training, "momentum": called.momentum}
             called.training, called.momentum = self._is_renewing, None  # a plain mean of batches
         elif isinstance(called, nn.parallel.DistributedDataParallel):

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
+from torch_vi._utils import private
 from torch_vi.tensors.precision import widest
 from torch_vi.tensors.scalars import Number
 
@@ -37,7 +38,7 @@ def adam(
     def fused_(targets: list[Tensor], gradients: list[Tensor], moments: list[list[Tensor]]) -> None:
         means, squares, *peaks = moments
         # The pass before this one ran forwards, so its last tensors are still in the cache.
-        torch._fused_adamw_(
+        kernel(
             targets[::-1], gradients[::-1], means[::-1], squares[::-1],
             peaks[0][::-1] if peaks else [], counts or [steps] * len(targets), lr=step,
             weight_decay=decay, beta1=beta1, beta2=beta2, eps=eps, amsgrad=bool(peaks),
@@ -69,7 +70,9 @@ def adam(
     counts = count[::-1] if isinstance(count, list) else []
     wants_fused = not options["foreach"] if options["fused"] is None else options["fused"]
     is_fusable = is_fusable and not (counts and options["early_eps"])  # its eps is one number
-    if not (wants_fused and is_fusable and device.type in _FUSED_DEVICES):
+    may_fuse = wants_fused and is_fusable and device.type in _FUSED_DEVICES
+    kernel: Any = may_fuse and private.fused_adamw()
+    if not kernel:
         return each_
     eps = corrections(count, options)[2] if options["early_eps"] else options["eps"]
     if isinstance(step, Tensor) and device.type != "cpu":

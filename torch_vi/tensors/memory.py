@@ -4,12 +4,12 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
+from torch_vi._utils import private
 from torch_vi.tensors.vector import Vector
 
 ORDINARY = frozenset({Tensor, torch.nn.Parameter})
 """The types of tensor that have memory of their own, unlike sharded or fake ones."""
 
-_CAN_TRADE = hasattr(torch.UntypedStorage, "_swap_data_ptr_")  # older releases of torch copy
 _LEAST_BYTES = 2**20  # below this, a copy is faster than the checks
 
 
@@ -33,14 +33,16 @@ def trade_(parameters: Vector, stored: Vector) -> Vector:
     rely on addresses. If nothing was traded, the result is `stored` itself.
     """
     traded = None
-    for index, part in enumerate(stored.parts if _CAN_TRADE else ()):
-        for i, b in part.items():
-            # A parameter has one more user than its anchor: the view that samples it for edits.
-            if b.nbytes >= _LEAST_BYTES and _owns(a := parameters.parts[index][i], 1) and _owns(b):
-                a.untyped_storage()._swap_data_ptr_(b.untyped_storage())  # type: ignore[attr-defined]
-                increment_version(a)
+    for index, part in enumerate(stored.parts):
+        for position, point in part.items():
+            if point.nbytes < _LEAST_BYTES or not private.can_trade():
+                continue
+            parameter = parameters.parts[index][position]
+            if _owns(parameter, views=1) and _owns(point):  # one view samples a parameter for edits
+                private.trade_memory_(parameter, point)
+                increment_version(parameter)
                 traded = traded or stored.only(())
-                traded.parts[index][i] = b
+                traded.parts[index][position] = point
     return stored if traded is None else stored.off(traded)
 
 
@@ -49,6 +51,7 @@ def _owns(tensor: Tensor, views: int = 0) -> bool:
     if type(tensor) not in ORDINARY or not tensor.is_cpu:
         return False
     storage = tensor.untyped_storage()
-    users: int = torch._C._storage_Use_Count(storage._cdata) - 2  # the tensor, and `storage` itself
-    is_private = users <= views and storage.resizable() and not storage.is_shared()
+    is_private = (
+        private.count_views(tensor) <= views and storage.resizable() and not storage.is_shared()
+    )
     return is_private and storage.nbytes() == tensor.nbytes and is_dense(tensor)

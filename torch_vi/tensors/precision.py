@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from itertools import chain
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -48,6 +50,11 @@ def product_rounding(tensor: Tensor) -> float:
     if setting == "medium":
         return torch.finfo(torch.bfloat16).eps
     return _TF32 if setting == "high" or is_kernel else torch.finfo(torch.float32).eps
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[Any]:
+    is_on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    return torch.autocast(device.type, enabled=False) if is_on else nullcontext()
 
 
 def gradient_norm(gradient: Tensor) -> Tensor:

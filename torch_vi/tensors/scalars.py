@@ -58,10 +58,14 @@ def largest(scalar: Scalar) -> Number:
     return reduce(lambda first, second: choose(first < second, second, first), scalar.values)
 
 
+def has_values(tensor: Tensor) -> bool:
+    """A meta or fake tensor has none."""
+    return tensor.untyped_storage().device.type != "meta"
+
+
 def read(numbers: Tensor) -> list[float]:
     """A vector's entries, after one wait for the device. A meta or fake tensor gives zeros."""
-    has_values = numbers.untyped_storage().device.type != "meta"
-    return numbers.tolist() if has_values else [0.0] * len(numbers)
+    return numbers.tolist() if has_values(numbers) else [0.0] * len(numbers)
 
 
 def is_nonzero(number: Number) -> bool:

@@ -6,6 +6,7 @@ A step works on this process's shard. Only what couples the shards asks for the 
 import sys
 from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -15,7 +16,10 @@ def is_sharded(tensor: Any) -> bool:
 
 
 def local(tensor: Any) -> Any:
-    return tensor._local_tensor if is_sharded(tensor) else tensor
+    if not is_sharded(tensor):
+        return tensor
+    with torch.no_grad():  # then it is the shard itself, and no new view of it
+        return tensor.to_local()
 
 
 class Shard:

@@ -89,10 +89,16 @@ def fingerprint(model: str) -> str:
     return hashlib.sha256(Path(file).read_bytes()).hexdigest()[:16] if file else ""
 
 
+_WITH_WEIGHT_MATRIX = (
+    *(nn.Linear, nn.Conv1d, nn.Conv2d, nn.Conv3d),
+    *(nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d),
+)
+
+
 def _normalize(model: str, discriminator: nn.Module) -> None:
     for name, layer in list(discriminator.named_modules()):
-        if isinstance(layer, nn.Linear | nn.modules.conv._ConvNd):
-            if "weight" not in layer._parameters:
+        if isinstance(layer, _WITH_WEIGHT_MATRIX):
+            if "weight" not in dict(layer.named_parameters(recurse=False)):
                 raise ValueError(
                     f"the layer {name!r} of {model}'s discriminator is normalized or parametrized "
                     "already. Set spectral_norm=false"

@@ -16,13 +16,13 @@ slow every step, so we keep a sample of each tensor's entries as the step left t
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
-from operator import attrgetter
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from torch_vi import outputs
+from torch_vi._utils import private
 from torch_vi.optim._core.state import ANCHOR, ANSWER, State
 from torch_vi.tensors import Part
 from torch_vi.tensors.memory import is_dense
@@ -41,8 +41,6 @@ Samples = dict[int, tuple[Tensor, int]]
 
 _Row = tuple["Group", int, Tensor, Tensor]
 """A parameter, with its sample as the last step left it and as it is now."""
-
-_version = attrgetter("_version")
 
 
 class Edits:
@@ -72,7 +70,7 @@ class Edits:
         is_free = all(group.tensors[i].is_cpu for group, i in self._rows)
         self._is_free = is_free and not (z.is_sharded or z.counters)
         self._counted = [group.parameters[i] for group, i in self._rows]
-        self._versions = [*map(_version, self._counted)]
+        self._versions = private.versions(self._counted)
         self._must_look = self._is_free or is_unchecked
         self.left = [
             torch.cat([_or_present(samples.get(id(g.states[i])), g.tensors[i]) for g, i in rows])
@@ -84,11 +82,11 @@ class Edits:
         self.left = []
         if self._always_samples or z.progress.phase:
             self.left += map(torch.cat, self._views)
-            self._versions, self._must_look = [*map(_version, self._counted)], self._is_free
+            self._versions, self._must_look = private.versions(self._counted), self._is_free
 
     def overlook_writes(self) -> None:
         """The weights have been written since the last look, but only to be put back."""
-        self._versions = [*map(_version, self._counted)]
+        self._versions = private.versions(self._counted)
 
     def exist(self) -> bool:
         """Whether a script has changed the weights since `note`, as far as we can see."""
@@ -111,7 +109,7 @@ class Edits:
         if restarts or is_edited:
             self.note(z)
         elif was_written or not self._is_free:
-            self._versions, self._must_look = [*map(_version, self._counted)], self._is_free
+            self._versions, self._must_look = private.versions(self._counted), self._is_free
 
     def before_and_after(self) -> list[_Row]:
         """The samples are on the CPU, so this waits once for each device."""
@@ -137,7 +135,7 @@ class Edits:
         return samples
 
     def _was_written(self) -> bool:
-        return self._versions != [*map(_version, self._counted)]
+        return self._versions != private.versions(self._counted)
 
     def _reset_distant_points(self, z: "Point") -> None:
         rows = self.before_and_after()
@@ -150,13 +148,14 @@ class Edits:
         names = z.layout.averages + (z.layout.anchor if watches_anchor else ())
         if not is_clip:
             edited = []
-            for row, version, parameter in zip(rows, self._versions, self._counted, strict=True):
+            now = private.versions(self._counted)
+            for row, version, present in zip(rows, self._versions, now, strict=True):
                 share = (row[2] != row[3]).float().mean() if not _is_same(*row[2:]) else 0.0
                 if share >= _FEW:
                     edited.append(row)
                 elif share:
                     _reset_entries(z, (*names, *z.layout.points), *row[:3])
-                elif version != parameter._version:
+                elif version != present:
                     # The weights may just have been put back, which must not cost an average.
                     moving = (name for name in (*names, *z.layout.points) if name != ANSWER)
                     _reset_entries(z, moving, *row[:3])

@@ -6,10 +6,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from torch import nn
+from torch.amp import GradScaler
 
 from torch_vi._utils.warning import warn
 
-_FRAMES = 9  # between GradScaler and us are a scheduler's, Accelerate's and torch's wrappers
+_SCALERS_STEP = inspect.unwrap(GradScaler.step).__code__
+_FRAMES = 10  # between GradScaler and us are a scheduler's, Accelerate's and torch's wrappers
 
 _scaled: "weakref.WeakKeyDictionary[Any, weakref.WeakSet[Loop]]" = weakref.WeakKeyDictionary()
 """For each GradScaler, the optimizers that it has taken through a first half-step."""
@@ -120,7 +122,7 @@ def _calling_scaler() -> Any:
     for _ in range(_FRAMES + 2):
         if frame is None:
             break
-        if frame.f_code.co_name == "_maybe_opt_step":
+        if frame.f_code is _SCALERS_STEP:
             return frame.f_locals["self"]
         frame = frame.f_back
     return None

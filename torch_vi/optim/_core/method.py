@@ -2,17 +2,13 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial, wraps
+from functools import partial
 from typing import Any, ClassVar, TypeAlias
 
 import torch
-from torch._compile import _disable_dynamo
-from torch.autograd import profiler
-from torch.optim import Optimizer
-from torch.optim.optimizer import _global_optimizer_post_hooks, _global_optimizer_pre_hooks
 
 from torch_vi import outputs
-from torch_vi._utils import checks
+from torch_vi._utils import checks, private
 from torch_vi.optim._core import (
     averages,
     capture,
@@ -30,7 +26,6 @@ from torch_vi.tensors import Number, Scalar, Vector, largest
 Phase: TypeAlias = Callable[[Point, Vector], None]
 """What a method does with one value of F, which was taken at the present point."""
 
-_GLOBAL_HOOKS = (_global_optimizer_pre_hooks, _global_optimizer_post_hooks)
 _MOST_RESETS = 2  # loading weights now and then is no reason for a warning
 
 
@@ -196,21 +191,11 @@ class Method(StatefulOptimizer):
 
     @staticmethod
     def profile_hook_step(func: Callable[..., Any]) -> Callable[..., Any]:
-        """torch wraps `step` in this. Its profiler's range costs as much as a small step itself."""
-        watched = Optimizer.profile_hook_step(func)
-
-        @wraps(func)
-        def step(self: Optimizer, *arguments: Any, **keywords: Any) -> Any:
-            has_hooks = self._optimizer_step_pre_hooks or self._optimizer_step_post_hooks
-            is_watched = has_hooks or any(_GLOBAL_HOOKS) or profiler._is_profiler_enabled
-            return (watched if is_watched else func)(self, *arguments, **keywords)
-
-        # A scheduler would wrap it only to set `_opt_called`, in a way that cannot be compiled.
-        step._wrapped_by_lr_sched = True  # type: ignore[attr-defined]
-        return step
+        """torch wraps `step` in this."""
+        return private.with_hooks(func)
 
     def _step(self, closure: Closure | None, smooth: Closure | None, full: Closure | None) -> Any:
-        self._opt_called = True
+        private.note_step(self)
         loop, had_gradients = self._loop, torch.is_grad_enabled()
         if loop.open_outputs:
             raise RuntimeError("cannot step inside `with opt.output():`, which would undo the step")
@@ -225,7 +210,7 @@ class Method(StatefulOptimizer):
             watcher._before_step(z, closure, smooth)
         phase = z.progress.phase
         try:
-            torch._C._set_grad_enabled(False)  # `no_grad` would take a tenth of a small step
+            torch.set_grad_enabled(False)  # `no_grad` would take a tenth of a small step
             if phase and loop.has_extrapolated:
                 loops.refuse_scaler("extrapolation()")
             if self._needs_closure:
@@ -241,7 +226,7 @@ class Method(StatefulOptimizer):
                 z.go_back()
             raise
         finally:
-            torch._C._set_grad_enabled(had_gradients)
+            torch.set_grad_enabled(had_gradients)
             if z.answer_share:
                 z.answer_share, z.answered = 0.0, z.params.only(())
             z.publish()
@@ -251,7 +236,7 @@ class Method(StatefulOptimizer):
             watcher._after_step(z)
         return closures.results[0] if closures.results else None
 
-    _untraced_step = _disable_dynamo(_step)  # unlike the public one, it imports no compiler yet
+    _untraced_step = private.untraced(_step)
 
     def _open(self) -> Point:
         """The point for a step, with stored points that fit it."""

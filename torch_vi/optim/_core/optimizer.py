@@ -10,6 +10,7 @@ import torch
 from torch.optim import Optimizer
 
 from torch_vi import outputs
+from torch_vi._utils import private
 from torch_vi._utils.sampling import modules_of
 from torch_vi.optim._core import (
     averages,
@@ -29,6 +30,11 @@ from torch_vi.optim._core.state import ANCHOR, DISPLACEMENT, Layout, Progress, f
 from torch_vi.optim.bases import editions, foreign
 from torch_vi.optim.lookahead import OWED
 from torch_vi.tensors import sweep
+
+
+@private.untraced
+def _break_graph() -> None:
+    """Compiled code runs the graph that it has so far before it calls this."""
 
 
 class StatefulOptimizer(Optimizer):
@@ -222,7 +228,7 @@ class StatefulOptimizer(Optimizer):
 
     def _progress(self) -> Progress:
         if torch.compiler.is_compiling():  # a step in the graph counts only once that has run
-            torch._dynamo.graph_break()
+            _break_graph()
         z = self._loop.point
         if (found := find_progress(self.state)) is not None:
             return found

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
-from torch_vi._utils import distributed
+from torch_vi._utils import distributed, private
 from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.loops import Loop
 from torch_vi.optim._core.state import Layout
@@ -25,7 +25,6 @@ ONE_AT_A_TIME = (
     "published method, or its output forgets its past. Put all parameters into one group, or give "
     "each group an optimizer of its own"
 )
-_MARKS_OF_FSDP1 = ("_is_flat_param", "_fsdp_flattened")
 _FRAMES = 12  # between a wrapper and us are the constructors of a method and its parents
 
 
@@ -46,7 +45,7 @@ def check_groups(
 ) -> None:
     """For the groups as a step finds them, when they have changed."""
     parameters = [parameter for group in groups for parameter in group.parameters]
-    is_marked = any(hasattr(p, mark) for p in parameters for mark in _MARKS_OF_FSDP1)
+    is_marked = any(map(private.is_flattened, parameters))
     is_replaced = loop.has_had_matrices and not any(map(_is_matrix, parameters))
     if (is_marked or is_replaced) and any(group.base.reads_shapes for group in groups):
         loop.say_once(FLAT, name)

@@ -16,6 +16,7 @@ from torch_vi._utils import checks, distributed
 from torch_vi.optim._core.state import State
 from torch_vi.optim.bases.directions import Directions
 from torch_vi.optim.bases.plain import Batch, Options, Scaled
+from torch_vi.tensors.precision import without_autocast
 from torch_vi.tensors.scalars import read
 
 if TYPE_CHECKING:
@@ -155,7 +156,7 @@ class Chain(Scaled):
     def descend_(self, batch: Batch, step: float) -> None:
         factors, decays = self._begin(batch)
         *earlier, last = self._transforms
-        with torch._C._DisableAutocast():
+        with without_autocast(batch.device):
             directions = Directions.of(batch)
             for transform in earlier:
                 transform.apply_(directions, batch)
@@ -163,7 +164,7 @@ class Chain(Scaled):
 
     def direction_(self, batch: Batch, out: list[Tensor]) -> None:
         factors, decays = self._begin(batch)
-        with torch._C._DisableAutocast():
+        with without_autocast(batch.device):
             directions = Directions.of(batch)
             for transform in self._transforms:
                 transform.apply_(directions, batch)

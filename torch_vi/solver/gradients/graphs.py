@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from torch_vi._utils import private
+
 _ROWS = 256  # of a Jacobian in one backward pass, each with its own copy of F's intermediates
 
 
@@ -56,15 +58,15 @@ def lasting(compute: Callable[[], Tensor], variables: list[Tensor]) -> Tensor:
     """A result whose graph has its own copy of the variables, since the next solve moves them."""
     storages = {variable.untyped_storage().data_ptr() for variable in variables}
 
-    def pack(tensor: Tensor) -> tuple[Tensor, int]:
+    def pack(tensor: Tensor) -> tuple[Tensor, list[int]]:
         is_variable = (
             tensor.layout is torch.strided and tensor.untyped_storage().data_ptr() in storages
         )
         kept = tensor.detach().clone() if is_variable else tensor.detach()
-        return kept, kept._version
+        return kept, private.versions([kept])
 
-    def unpack(packed: tuple[Tensor, int]) -> Tensor:
-        if packed[0]._version != packed[1]:
+    def unpack(packed: tuple[Tensor, list[int]]) -> Tensor:
+        if private.versions(packed[:1]) != packed[1]:
             raise RuntimeError("a tensor that F depends on was changed between solve and backward")
         return packed[0]
 
