@@ -136,12 +136,17 @@ def test_a_total_that_is_not_the_trips_sum_gives_a_warning(load):
         ({"trips": "Origin 1\n2 : -1;"}, "line 2: trips cannot be negative"),
         ({"trips": "Origin 1\n2 : nan;"}, "line 2: a number of trips must be a finite"),
         ({"trips": "Origin 1\n2 : ;"}, "line 2: expected 'destination : trips;'"),
+        ({"trips": "Origin 1\n2 : 1e308; 3 : 1e308;"}, "too large for a float"),
+        ({"net": NET.replace("1 4 10 2", "1 4 1e-99 2")}, "line 7: with 10 trips on this link"),
         ({"trips": NET}, "expected 'Origin'"),
         ({"net": TRIPS}, "Give the network first"),
         ({"net": NET.replace("LINKS> 4", "LINKS> 4000000000")}, "declares 4,000,000,000 links"),
         ({"net": NET.replace("1 4 10 2", "1 4 0 2")}, "line 7: capacity must be positive"),
         ({"net": NET.replace("1 4 10 2 5", "1 4 10 2 -5")}, "line 7: free_flow_time cannot be"),
-        ({"net": NET.replace("0 0.15 4\n", "0\n")}, "line 8: a link needs"),
+        ({"net": NET.replace("0 0.15 4\n", "0\n")}, "line 8 has 5 values, but the table has 10"),
+        ({"net": "1 2 10 0 1"}, "line 1: a link needs"),
+        ({"trips": "Origin 1\n2 : ; 3 : 1;"}, "line 2: expected 'destination : trips;'"),
+        ({"trips": "Origin 1\n2 : 1 000;"}, "line 2: expected 'destination : trips;'"),
         ({"toll_factor": -1.0}, "line 7: with its toll and length"),
     ],
 )
@@ -163,7 +168,7 @@ def with_header(header, order):
         ("~ links from A to B with capacity in veh/h", "ijcltbpx$x"),
         (
             "~ Init node Term node Capacity Length Free Flow Time B Power Speed limit Toll Type ;",
-            "ijcltbpx$",
+            "ijcltbpx$x",
         ),
         (
             "~\tTail\tHead\tFFTT (min)\tToll\tCap. [veh/h]\tlane count\tbeta\talpha\tlength\t;",
@@ -196,6 +201,8 @@ def test_what_the_file_says_and_the_costs_leave_out_gives_a_warning(load):
         assert load(net, "Origin 1\n2 : 20;", toll_factor=1).link_costs().tolist() == [18]
     with pytest.warns(UserWarning, match="declares a <DISTANCE FACTOR>"):
         load("<DISTANCE FACTOR> 0.04\n" + NET)
+    with pytest.warns(UserWarning, match="8 values, but the header has 9 names"):
+        assert load(net.replace("99\t;", ";"), "Origin 1\n2 : 20;").link_costs().tolist() == [18]
     with pytest.warns(UserWarning, match="capacity per lane"):
         load(net.replace("capacity", "capacity (per lane)"), "Origin 1\n2 : 20;")
 
@@ -203,6 +210,7 @@ def test_what_the_file_says_and_the_costs_leave_out_gives_a_warning(load):
 @pytest.mark.parametrize("header", ["~ from to cap length time b power speed\n", ""])
 @pytest.mark.parametrize("more", ["", "\t0\t1"])
 def test_a_link_with_no_capacity_and_an_empty_time_is_closed(load, header, more):
+    header = header.replace("speed", "speed toll type") if more else header
     net = f"{header}1\t2\t0\t3\t\t1\t4\t0{more}\t;\n1 2 9 3 5 0 4 0{more}"
     assert load(net, "Origin 1\n2 : 20;").link_costs().tolist() == [math.inf, 5]
 
@@ -227,6 +235,9 @@ def test_a_link_with_no_capacity_and_an_empty_time_is_closed(load, header, more)
             "~ from to cap length time b power speed\n1\t2\t9\t3\t\t1\t4\t50\t;",
             "line 2: free_flow_time",
         ),
+        ("1\t2\t2 500\t7\t6\t0.15\t4\t50\t0\t1\t;", "capacity .* '2 500'.* no thousands"),
+        ("1 2 2 500 7 6 0.15 4 50 0 1 ;", "11 values, but a link has 10 columns"),
+        ("1\t2\t2500\t\t6\t0.15\t4\t50\t0\t\t;", "length must be a finite number"),
         ("1 2 10 1 -inf 1 1", "free_flow_time must be a finite"),
         ("1 2 10 1 inf 1 1", "no route from 1 to 2 .* closed link"),
     ],

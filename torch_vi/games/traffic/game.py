@@ -83,6 +83,7 @@ class Traffic(Game):
         self._demands = torch.from_numpy(self._router.demands)
         routes = self._router.first_routes(self._costs(self._demands.new_zeros(len(links)).numpy()))
         self._restore((routes, torch.arange(len(self._demands), device="cpu"), self._demands))
+        self._costs.check_range(self._link_flows(), links)
 
     def __call__(self) -> Tensor:
         self.flows.grad = self._route_costs(self._costs(self._link_flows()))

@@ -26,6 +26,7 @@ class Costs:
             sums over all links stay finite.
     """
 
+    @np.errstate(all="ignore")  # `check_range` names the link
     def __init__(self, links: Sequence[Link], toll_factor: float, distance_factor: float) -> None:
         for link in links:
             _check_link(link, toll_factor * link.toll + distance_factor * link.length)
@@ -41,6 +42,15 @@ class Costs:
 
     def __call__(self, flows: Array) -> Array:
         return self.with_integral(flows)[0]
+
+    def check_range(self, flows: Array, links: Sequence[Link]) -> None:
+        with np.errstate(all="ignore"):
+            totals = np.cumsum(flows * self(flows))
+        if len(beyond := np.flatnonzero(~np.isfinite(totals))):
+            raise ValueError(
+                f"{links[beyond[0]].place}: with {flows[beyond[0]]:g} trips on this link, the cost "
+                "is too large for a float. Check the link's numbers, and the trips"
+            )
 
     def slopes(self, flows: Array) -> Array:
         """The derivatives, at a small flow at least, since a root is infinitely steep at 0."""

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 from torch_vi._utils.text import read_text
-from torch_vi.games.traffic.tntp_header import OPTIONAL, USUAL_WIDTH, Header, find_header
+from torch_vi.games.traffic import tntp_rows
+from torch_vi.games.traffic.tntp_header import OPTIONAL, Header, find_header
 
 MOST_BYTES = 2**28
 
@@ -50,11 +51,11 @@ def read_network(path: Path, toll_factor: float, distance_factor: float) -> tupl
         if line.lower().startswith("origin"):
             raise ValueError(f"{place}: this is a file of trips. Give the network first")
         header = header or find_header(comments)
-        records += [(record, place) for record in line.split(";") if record.strip()]
+        records += [(place, record) for record in tntp_rows.records(line)]
     if not (records and header):
         raise ValueError(f"{path} has no links")
-    widths = {header.width or USUAL_WIDTH, max(len(record.split()) for record, _ in records)}
-    links = [_link(_split(record, widths), place, header) for record, place in records]
+    rows = zip(tntp_rows.cut(records, header), records, strict=True)
+    links = [_link(cells, place, header) for cells, (place, _) in rows]
     declared = _declared(metadata, "NUMBER OF LINKS", path, default=len(links))
     if declared != len(links):
         raise ValueError(f"{path} declares {declared:,.0f} links, but has {len(links):,}")
@@ -82,15 +83,12 @@ def read_trips(path: Path) -> list[Trip]:
             raise ValueError(
                 f"{place}: expected 'Origin', but found {line[:40]!r}. Are these trips?"
             )
-        words = line.replace(":", " : ").replace(";", " ").split()
-        if len(words) % 3 or words[1::3] != [":"] * (len(words) // 3):
-            raise ValueError(f"{place}: expected 'destination : trips;', but found {line[:60]!r}")
-        for destination, demand in zip(words[::3], words[2::3], strict=True):
+        for destination, demand in _entries(line, place):
             end = _node("a destination", destination, place)
             trips.append(Trip(origin, end, _number("a number of trips", demand, place), place))
     if origin is None:
         raise ValueError(f"{path} has no line that begins with 'Origin'")
-    total = math.fsum(trip.demand for trip in trips)
+    total = sum(trip.demand for trip in trips)
     declared = _declared(metadata, "TOTAL OD FLOW", path, default=total)
     if abs(total - declared) > 0.5 + 1e-3 * declared:  # files round their total
         warnings.warn(
@@ -99,6 +97,16 @@ def read_trips(path: Path) -> list[Trip]:
             stacklevel=3,
         )
     return trips
+
+
+def _entries(line: str, place: str) -> Iterator[tuple[str, str]]:
+    """The destinations and their trips. No entry goes on past a semicolon."""
+    for part in line.split(";"):
+        words = part.replace(":", " : ").split()
+        if len(words) % 3 or words[1::3] != [":"] * (len(words) // 3):
+            found = part.strip()[:60]
+            raise ValueError(f"{place}: expected 'destination : trips;', but found {found!r}")
+        yield from zip(words[::3], words[2::3], strict=True)
 
 
 def holds_trips(path: Path) -> bool:
@@ -110,32 +118,22 @@ def _lines(
 ) -> Iterator[tuple[str, str]]:
     """Each line of data with its place. The others go into `metadata` and `comments`."""
     for number, whole in enumerate(read_text(path, most_bytes=MOST_BYTES).lines, start=1):
-        line, _, comment = map(str.strip, whole.partition("~"))
+        data, _, comment = whole.removesuffix("\n").partition("~")
+        line, comment = data.strip(), comment.strip()
         if comment and (not line or line.upper() == "<ORIGINAL HEADER>"):
             comments.append((f"{path}, line {number}", comment))
         if tag := re.match(r"<([^>]*)>(.*)", line):
             metadata[" ".join(tag[1].upper().split())] = tag[2].strip()
         elif line:
-            yield f"{path}, line {number}", line
+            yield f"{path}, line {number}", data.lstrip()  # a last tab may begin an empty cell
 
 
 def _declared(metadata: dict[str, str], key: str, path: Path, *, default: float) -> float:
     return _number(f"<{key}>", metadata[key], str(path)) if key in metadata else default
 
 
-def _split(record: str, widths: set[int]) -> list[str]:
-    """Between the tabs of a full row a cell may be empty, and must not let later ones move up."""
-    words, cells = record.split(), [cell.strip() for cell in record.strip().split("\t")]
-    return cells if len(words) < len(cells) and len(cells) in widths else words
-
-
 def _link(cells: list[str], place: str, header: Header) -> Link:
     needed = [name for name in header.columns if name != "toll"]
-    if not header.is_usual and len(cells) != header.width:
-        raise ValueError(
-            f"{place} has {len(cells)} values, but the header has {header.width} names. Give each "
-            "column one name, with tabs between the names"
-        )
     if len(cells) < len(needed):
         raise ValueError(
             f"{place}: a link needs {', '.join(needed)}, but the line has {len(cells)} values"
@@ -157,7 +155,9 @@ def _number(name: str, text: str, place: str) -> float:
     except ValueError:
         value = math.nan
     if not math.isfinite(value):
-        raise ValueError(f"{place}: {name} must be a finite number, but is {text[:40]!r}")
+        is_local = re.search(r"\d[\s,'’]\d", text)
+        hint = ". Write a decimal point, and no thousands separators" if is_local else ""
+        raise ValueError(f"{place}: {name} must be a finite number, but is {text[:40]!r}{hint}")
     return value
 
 
