@@ -1,31 +1,17 @@
 """A payoff file as people save it gives the clean file's matrix, or a message with the cause."""
 
-import datetime
-import io
-import re
-import zipfile
-
 import numpy as np
-import openpyxl
 import pytest
 from scipy import io as scipy_io
 from scipy import sparse
 
+from tests.cli.files import saved, zipped
 from torch_vi.cli import payoffs
 from torch_vi.cli.payoffs import Hints
 
 MATRIX = [[0, -1.5, 2], [1250.25, 0.5, -1]]
 ROWS, COLUMNS = ["Größe 1", "b"], ["x", "y, or z", "w"]
 NAMED = ',x,"y, or z",w\nGröße 1,0,-1.5,2\nb,1250.25,0.5,-1\n'
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, name="game.csv", **hints):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return payoffs.read(tmp_path / name, Hints(**hints))
-
-    return read
 
 
 @pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
@@ -142,7 +128,7 @@ def test_small_tables_and_hints(read, text, hints, matrix):
         ("r,1\ns,3,4\nt,5,6\n", "line 1 has 2 cells"),
         ("1,5\n2\n", "line 2 has 1 cell"),
         ("1,2\nsecond game\n3,4\n", "line 2: a line of text interrupts"),
-        ("1,5;2\n3;4.5\n", "line 2, column 2: '4.5' does not have the decimal mark"),
+        ("1,5;2\n3;4.5\n", "line 2, column 2: '4.5' lacks the others' decimal mark"),
         ("1.234;5\n", "line 1: '1.234' may have a decimal mark or a thousands"),
         ("1,234\t5\n", "--decimal"),
         ("0,1,2\n0.5,1.5,2.5\n", "line 1 may be payoffs, or column numbers"),
@@ -277,66 +263,6 @@ def test_a_game_of_gambit_that_cannot_be_solved_gets_the_reason(read, text, mess
         read(text, "game.nfg")
 
 
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    for name, rows in sheets.items():
-        sheet = book.create_sheet(name)
-        sheet.sheet_state = "hidden" if name == "hidden" else "visible"
-        for row in rows:
-            sheet.append(row)
-    return saved(book.save)
-
-
-def test_a_workbooks_only_sheet_of_numbers_is_read_as_a_table(read):
-    table = [["Title"], [], [None, None, *COLUMNS], [None, "Größe\n1", *MATRIX[0]]]
-    table.append([None, "b", "1250.25", 0.5, -1])
-    file = read(workbook(notes=[["Read me"]], hidden=[[1]], game=table))
-    assert (file.matrix.tolist(), file.row_names, file.column_names) == (MATRIX, ROWS, COLUMNS)
-    assert "sheet 'game'" in file.notes[0]
-
-
-@pytest.mark.parametrize("decimal", [None, ","])
-def test_a_chosen_sheet_keeps_its_numbers_whatever_the_decimal_mark(read, decimal):
-    content = workbook(first=[[1]], second=[['"a', 1.234, 2e-20]])
-    file = read(content, sheet="second", decimal=decimal)
-    assert (file.matrix.tolist(), file.row_names) == ([[1.234, 2e-20]], ['"a'])
-
-
-def test_a_formula_counts_with_its_stored_result(read):
-    with zipfile.ZipFile(io.BytesIO(workbook(game=[[3, "=-A1"]]))) as archive:
-        members = {name: archive.read(name).decode() for name in archive.namelist()}
-    stored = {
-        name: re.sub("</f><v ?/>|</f><v></v>", "</f><v>-3</v>", xml)
-        for name, xml in members.items()
-    }
-    assert read(saved(zipped, stored)).matrix.tolist() == [[3, -3]]
-    with pytest.raises(ValueError, match="damaged"):
-        read(saved(zipped, {**members, "xl/worksheets/sheet2.xml": "<worksheet"}))
-
-
-@pytest.mark.parametrize(
-    ("sheets", "hints", "message"),
-    [
-        ({"a": [[1]], "b": [[2]]}, {}, r"\['a', 'b'\] with --sheet"),
-        ({"a": [[1]]}, {"sheet": "b"}, r"'a'\] with --sheet"),
-        ({}, {}, "no numbers"),
-        ({"a": [[1, "=A1"], [2, "=A2"]]}, {}, "formulas whose results are missing"),
-        ({"a": [[1, 2], [3, None], [5, 6]]}, {}, "line 2, column 2: the cell is empty"),
-        ({"a": [[1, 2], [3, datetime.date(2020, 1, 3)]]}, {}, "line 2, column 2: '2020-01-03"),
-        ({"a": [["3,3", "0,5"], ["5,0", "1,1"]]}, {}, "pairs of payoffs"),
-    ],
-)
-def test_a_bad_workbook_gets_its_cause(read, sheets, hints, message):
-    with pytest.raises(ValueError, match=message):
-        read(workbook(**sheets), **hints)
-
-
-def saved(save, *arguments, **keywords):
-    file = io.BytesIO()
-    save(file, *arguments, **keywords)
-    return file.getvalue()
-
-
 ARRAY = np.array(MATRIX)
 MARKET = "%%MatrixMarket matrix coordinate real general\n"
 
@@ -365,12 +291,6 @@ def test_array_formats_are_known_by_their_content(read, content):
 def declaring(shape):
     header = {"descr": "<f8", "fortran_order": False, "shape": shape}
     return saved(np.lib.format.write_array_header_1_0, header)
-
-
-def zipped(file, members):
-    with zipfile.ZipFile(file, "w") as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,11 @@
-"""Payoff matrices from files: tables, workbooks, Gambit's games, and arrays."""
+"""Payoff matrices from files: tables, brackets, workbooks, Gambit's games, and arrays."""
 
 import re
 import zipfile
 from pathlib import Path
 
 from torch_vi._utils.text import check_size, read_text
-from torch_vi.cli.payoffs import arrays
+from torch_vi.cli.payoffs import arrays, brackets
 from torch_vi.cli.payoffs.base import MOST_BYTES, MOST_TEXT_BYTES, Hints, PayoffFile, naming_damage
 from torch_vi.cli.payoffs.gambit import read_gambit
 from torch_vi.cli.payoffs.table import read_table
@@ -42,6 +42,8 @@ def read(path: Path, hints: Hints) -> PayoffFile:
         raise ValueError(f"{path} is a game tree. In Gambit, export its strategic form as .nfg")
     if gambit or path.suffix.lower() == ".nfg":
         payoffs = read_gambit(path, "".join(text.lines))
+    elif hints.names in (None, "none") and brackets.holds_brackets(text.lines):
+        payoffs = brackets.read_brackets(path, text.lines)
     else:
         payoffs = read_table(path, text.lines, hints)
     if text.is_guess:

@@ -16,7 +16,7 @@ MOST_TEXT_BYTES = 2**28
 MOST_BYTES = 2**30
 
 _DAMAGE = (ValueError, EOFError, KeyError, IndexError, OverflowError, RuntimeError, TypeError)
-_DAMAGED_ARCHIVE = (zipfile.BadZipFile, zlib.error, TokenError)
+_DAMAGED_ARCHIVE = (zipfile.BadZipFile, zlib.error, TokenError, OSError)
 
 
 class Hints(NamedTuple):
@@ -65,4 +65,4 @@ def naming_damage(path: Path, *others: type[Exception]) -> Iterator[None]:
     try:
         yield
     except damage as error:
-        raise ValueError(f"{path} is damaged: {error}") from None
+        raise ValueError(f"{path} is damaged: {error!s:.200}") from None

@@ -3,7 +3,7 @@
 import math
 import re
 
-PLAIN = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?")
+PLAIN = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d+)(?:[eE][-+]?\d+)?")
 
 _MINUS = str.maketrans(dict.fromkeys("−–—‐‑‒－﹣", "-"))
 _FRACTION = re.compile(r"([-+]?\d{1,300})/([1-9]\d{0,299})")

@@ -73,7 +73,7 @@ def _doubts(matrix: np.ndarray, layout: Layout) -> list[str]:
 
 
 def _rise_evenly(values: np.ndarray) -> bool:
-    steps = np.diff(values)
+    steps = np.diff(values / 2)  # which cannot overflow
     return bool(steps[0] > 0 and (steps == steps[0]).all() and (len(values) > 2 or values[1] == 1))
 
 
@@ -126,7 +126,7 @@ class _Values:
             pairs = zip(row, *read.values(), strict=True)
             self._doubt = next(((line, cell) for cell, a, b in pairs if a != b), None)
         values = next(iter(self._readings.values()))[-1].tolist()
-        self.units |= {cell[-1] == "%": cell for cell in itertools.compress(row, values)}
+        self.units |= {cell[-1] == "%": cell[-40:] for cell in itertools.compress(row, values)}
         if len(self.units) > 1:
             raise ValueError(
                 f"{self._path}, line {line}: {self.units[True]!r} is a percentage, and "
@@ -145,7 +145,7 @@ class _Values:
             mark = "," if self._delimiter == ";" else "."
             if mark not in cell:
                 raise ValueError(
-                    f"{self._path}, line {line}: {cell!r} may have a decimal mark or a thousands "
+                    f"{self._path}, line {line}: {cell[:40]!r} may have a decimal mark or a thousands "
                     "separator. Say which is the decimal mark with --decimal . or --decimal ,"
                 )
         return np.stack(self._readings[mark]), mark
@@ -156,7 +156,7 @@ class _Values:
         index = next((i for i, cell in enumerate(row) if not numbers.is_number(cell)), None)
         if index is None:
             index = values.index(None)
-            cause = f"{row[index]!r} does not have the decimal mark of the others.{self._decided}"
+            cause = f"{row[index][:40]!r} lacks the others' decimal mark.{self._decided}"
         elif row[index]:
             cause = f"{row[index][:40]!r} is not a finite number"
         else:
