@@ -24,6 +24,7 @@ FORMS = {
     "list-of-tensors": lambda a: str(list(torch.tensor(a))),
     "row-by-row": lambda a: "\n".join(map(str, a)),
     "source": lambda a: f"# ours\nA = np.array(\n    {a.tolist()},  # losses\n)\n",
+    "fenced": lambda a: f"```python\n{a!r}\n```\n",
     "titled": lambda a: f"Payoffs (in $), 2026\n\nOut[3]: {a!r}\n",
 }
 
@@ -46,7 +47,7 @@ def test_a_printed_matrix_is_read(read, form, shape):
         ("[[nan 2]\n [3 4]]", "line 1: row 1 holds 'nan'"),
         ("[[1,, 2]]", "holds ''"),
         ("[[1,5 2,5]]", "holds '5 2'"),
-        ("[[]]", "has shape"),
+        ("[[null, 2]]", "holds 'null'"),
         (str(np.ones((2, 2, 2))), "expected a row of single payoffs"),
         ("[[(3, 3), (0, 5)], [(5, 0), (1, 1)]]", "expected a row of single payoffs"),
         ("[[1, 2]]\n[[3, 4]]", "more than a matrix"),

@@ -48,6 +48,7 @@ def test_another_code_page_keeps_the_numbers_and_can_be_named(read):
         "Game 7\n0 -1.5 2\n1250.25 0.5 -1\n",
         "# by NumPy, 2 rows\n0 -1.5 2\n# half way\n1250.25 0.5 -1\n",
         "a,b,c\n0,-1.5,2\n1250.25,0.5,-1\n",
+        "```csv\nr,0,-1.5,2\ns,1250.25,0.5,-1\n```\n",
         "up/left,up/right,down/left\n0,-1.5,2\n1250.25,0.5,-1\n",
         "Plan 1,0,-1.5,2\nNone,1250.25,0.5,-1\n",
         "Title;;;\n;a;b;c\nr;0;-1,5;2\ns;1250,25;0,5;-1\n",

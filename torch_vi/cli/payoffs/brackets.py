@@ -12,8 +12,8 @@ _KEYWORD = re.compile(r",(\s*+)\w++=(?:\([\d, ]*+\)|[^,()]++)(?=[,)])")  # such 
 _CONSTRUCTOR = re.compile(
     r"(?i)(?<![\w.])(?:\w++\.)*+(?:as_?)?(?:array|matrix|tensor|float\d+|u?int\d+)\(([^()]*+)\)"
 )
-# In a table, brackets begin a word or stand in quotes.
-_OPENING = re.compile(r"""(?<!["\[])\[(?=\s*+\[[\s\[]*+(?:[^\w"]|\d|nan|inf))""")
+# A table may have brackets too, around words or in quotes.
+_OPENING = re.compile(r"""(?i)(?<!["\[])\[(?=\s*+\[[^]]{0,200}?(?:\d|nan\b|inf\b))""")
 _ROW = re.compile(r"[\s,]*+\[([^][]*+)\]")
 _CLOSING = re.compile(r"[\s,]*+\]")
 # Lines with words, and a label such as "A =". A sign or a factor would change the payoffs.
@@ -58,7 +58,7 @@ def read_brackets(path: Path, lines: list[str]) -> PayoffFile:
 
 def _plain(lines: list[str]) -> str:
     """The text without comments and constructors, and with tuples as lists, line for line."""
-    text = _KEYWORD.sub(r"\1", re.sub("#.*", "", "".join(lines)))
+    text = _KEYWORD.sub(r"\1", re.sub("#.*|```.*", "", "".join(lines)))
     text = _CONSTRUCTOR.sub(r"\1", _CONSTRUCTOR.sub(r"\1", text))  # of numbers, then of lists
     are_loose_rows = re.match(r"\s*+\[[^][(]++\] *+\n\s*+(?:\[|$)", text)  # printed one by one
     return f"[{text}]" if are_loose_rows else text.replace("(", "[").replace(")", "]")

@@ -13,7 +13,7 @@ from torch_vi.cli.payoffs.cells import Row
 from torch_vi.cli.payoffs.layout import Layout, find_layout
 
 _HEAD = 200  # the rows from which the layout is found
-_COMMENT = re.compile(r"\s*# +[^\s,;|]")  # as NumPy writes a header
+_COMMENT = re.compile(r"\s*(# +[^\s,;|]|```)")  # NumPy's header, and Markdown's fence
 
 
 def read_table(path: Path, lines: list[str], hints: Hints) -> PayoffFile:
@@ -145,8 +145,9 @@ class _Values:
             mark = "," if self._delimiter == ";" else "."
             if mark not in cell:
                 raise ValueError(
-                    f"{self._path}, line {line}: {cell[:40]!r} may have a decimal mark or a thousands "
-                    "separator. Say which is the decimal mark with --decimal . or --decimal ,"
+                    f"{self._path}, line {line}: {cell[:40]!r} may have a decimal mark or a "
+                    "thousands separator. Say which is the decimal mark with --decimal . or "
+                    "--decimal ,"
                 )
         return np.stack(self._readings[mark]), mark
 
