@@ -1,4 +1,4 @@
-"""Each method's own docstring has what docs/methods.md says that it has."""
+"""Each method's own docstring has its update rule and its paper, as docs/methods.md says."""
 
 import inspect
 import re
