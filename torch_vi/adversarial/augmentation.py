@@ -19,46 +19,58 @@ def _uniform(images: Tensor) -> Tensor:
     return torch.rand(len(images), 1, 1, 1, device=images.device)
 
 
-def _brightness(images: Tensor) -> Tensor:
-    return images + (_uniform(images) - 0.5).to(images)
+def _or_else(drawn: Tensor, neutral: float, probability: Tensor) -> Tensor:
+    """An image that is spared gets the neutral setting, which costs no pass over its pixels."""
+    return drawn.where(_uniform(drawn) < probability, neutral)
 
 
-def _saturation(images: Tensor) -> Tensor:
-    return images.mean(1, keepdim=True).lerp(images, (2 * _uniform(images)).to(images))
+def _brightness(images: Tensor, probability: Tensor) -> Tensor:
+    return images + _or_else(_uniform(images) - 0.5, 0, probability).to(images)
 
 
-def _contrast(images: Tensor) -> Tensor:
-    return images.mean((1, 2, 3), keepdim=True).lerp(images, (_uniform(images) + 0.5).to(images))
+def _saturation(images: Tensor, probability: Tensor) -> Tensor:
+    factor = _or_else(2 * _uniform(images), 1, probability)
+    return images.mean(1, keepdim=True).lerp(images, factor.to(images))
 
 
-def _places(images: Tensor, axis: int, low: int, high: int) -> Tensor:
-    """The pixels' numbers along an axis, plus an offset from `low` to `high` for each image."""
-    offsets = torch.randint(low, high + 1, (len(images), 1, 1, 1), device=images.device)
-    numbers = torch.arange(images.shape[axis], device=images.device)
-    return offsets + (numbers[:, None] if axis == 2 else numbers)
+def _contrast(images: Tensor, probability: Tensor) -> Tensor:
+    factor = _or_else(_uniform(images) + 0.5, 1, probability)
+    return images.mean((1, 2, 3), keepdim=True).lerp(images, factor.to(images))
 
 
-def _translation(images: Tensor) -> Tensor:
-    moved = images
-    for axis, border in ((2, (0, 0, 1, 1)), (3, (1, 1))):
-        side = images.shape[axis]
-        reach = int(side / 8 + 0.5)
-        sources = (_places(images, axis, -reach, reach) + 1).clamp(0, side + 1)
-        moved = pad(moved, border).gather(axis, sources.expand(images.shape))
-    return moved
+def _offsets(images: Tensor, low: int, high: int) -> Tensor:
+    """One whole number from `low` to `high` for each image."""
+    return torch.randint(low, high + 1, (len(images), 1, 1, 1), device=images.device)
 
 
-def _cutout(images: Tensor) -> Tensor:
+def _grid(images: Tensor) -> tuple[Tensor, Tensor]:
+    """The pixels' rows and columns."""
+    rows, columns = (torch.arange(side, device=images.device) for side in images.shape[2:])
+    return rows[:, None], columns
+
+
+def _translation(images: Tensor, probability: Tensor) -> Tensor:
+    height, width = images.shape[2:]
+    reaches = (int(side / 8 + 0.5) for side in (height, width))
+    shifts = torch.cat([_offsets(images, -reach, reach) for reach in reaches], 1)
+    down, across = _or_else(shifts, 0, probability).chunk(2, 1)
+    rows, columns = _grid(images)
+    sources = (rows + down + 1).clamp(0, height + 1) * (width + 2)
+    sources = sources + (columns + across + 1).clamp(0, width + 1)
+    framed = pad(images, (1, 1, 1, 1)).flatten(2)
+    return framed.gather(2, sources.expand(images.shape).flatten(2)).view(images.shape)
+
+
+def _cutout(images: Tensor, probability: Tensor) -> Tensor:
     inside = []
-    for axis in (2, 3):
-        side = images.shape[axis]
+    for pixels, side in zip(_grid(images), images.shape[2:], strict=True):
         size = int(side / 2 + 0.5)
-        places = _places(images, axis, size // 2 - (side - size % 2), size // 2)
+        places = pixels + _offsets(images, size // 2 - (side - size % 2), size // 2)
         inside.append((places >= 0) & (places < size))
-    return images.masked_fill(inside[0] & inside[1], 0.0)
+    return images.masked_fill(_or_else(inside[0], False, probability) & inside[1], 0.0)
 
 
-CHANGES: Mapping[str, tuple[Callable[[Tensor], Tensor], ...]] = {
+CHANGES: Mapping[str, tuple[Callable[[Tensor, Tensor], Tensor], ...]] = {
     "color": (_brightness, _saturation, _contrast),
     "translation": (_translation,),
     "cutout": (_cutout,),
@@ -149,7 +161,7 @@ class Augment(Memory):
             )
         for name in self.changes if self.training else ():
             for change in CHANGES[name]:
-                images = change(images).where(_uniform(images) < self.probability, images)
+                images = change(images, self.probability)
         return images
 
     @torch.no_grad()
