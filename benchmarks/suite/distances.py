@@ -9,21 +9,14 @@ from torch.nn import functional
 
 from suite.data import constants
 from suite.real_data import photographs
+from torch_vi.quality.distances import frechet_distance
 
 Dataset = Callable[[], tuple[Tensor, Tensor]]
 
 
 def frechet(fake: Tensor, real: Tensor) -> float:
-    """The squared Wasserstein distance between Gaussians fitted to the rows, as in the FID."""
-    if not fake.isfinite().all():
-        return float("inf")
-    fake, real = fake.double(), real.double()
-    ours, theirs = fake.T.cov(), real.T.cov()
-    values, vectors = torch.linalg.eigh(theirs)
-    root = vectors * values.clamp(min=0).sqrt()
-    shared = torch.linalg.eigvalsh(root.T @ ours @ root).clamp(min=0).sqrt().sum()
-    shift = (fake.mean(0) - real.mean(0)).square().sum()
-    return float(shift + ours.trace() + theirs.trace() - 2 * shared)
+    """A run that has diverged is infinitely far away."""
+    return frechet_distance(real, fake) if fake.isfinite().all() else float("inf")
 
 
 def image_distance(fake: Tensor, dataset: Dataset) -> float:

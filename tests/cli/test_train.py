@@ -134,6 +134,17 @@ def test_a_bad_setting_is_named_and_nothing_is_written(change, message, tmp_path
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize(
+    "words", ["r1=1 finite_difference=1e-7", "r2=1 finite_difference=0.01 precision=bf16"]
+)
+def test_a_finite_difference_that_rounding_would_swallow_is_refused_at_once(
+    words, tmp_path, capsys
+):
+    assert train(tmp_path / "out", *words.split()) == 2
+    assert "finite_difference is" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
 def test_samples_follow_their_seed(run, tmp_path):
     def sample(name, *words):
         assert (

@@ -4,6 +4,7 @@ import torch
 from scipy.linalg import sqrtm
 from scipy.spatial.distance import cdist
 
+import torch_vi as vi
 from torch_vi.gan import data, features
 from torch_vi.gan.quality import Judge, measure_names
 from torch_vi.quality.distances import Originals, Support, frechet_distance
@@ -81,6 +82,15 @@ def test_data_without_labels_has_clusters_for_modes(tmp_path):
     assert judge([points[points[:, 0] < 300]])["modes_covered"] == 6
     with pytest.raises(ValueError, match="needs images"):
         judge_of(str(tmp_path / "x.npy"), "classifier")
+
+
+def test_the_random_features_are_those_of_quality(tmp_path):
+    np.save(tmp_path / "x.npy", data.load("digits")[torch.arange(100)].add(1).div(2).numpy())
+    judge, images, _ = judge_of(str(tmp_path / "x.npy"), "random")
+    noisy = images + 0.3 * torch.randn_like(images)
+    found, expected = judge([noisy]), vi.Quality(images)(noisy)
+    names = ["frechet_distance_random", "precision_random", "recall_random"]
+    assert [found[name] for name in names] == pytest.approx(expected[:3], rel=1e-3)
 
 
 def test_large_images_are_judged_shrunk_and_say_so(tmp_path):

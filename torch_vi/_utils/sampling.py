@@ -86,18 +86,22 @@ class RandomState:
 
 
 @contextmanager
-def seeded_aside() -> Iterator[None]:
-    """What is drawn in this block is always the same, and the run does not notice it."""
+def seeded_aside(seed: int = 0, device: torch.device | None = None) -> Iterator[None]:
+    """What is drawn in this block follows from `seed`, and the run does not notice it.
+
+    That holds for the CPU and for the current accelerator. A `device` of "cpu" spares the latter.
+    """
     devices = []
-    if torch.accelerator.is_available() and (found := torch.accelerator.current_accelerator()):
+    found = device or (torch.accelerator.is_available() and torch.accelerator.current_accelerator())
+    if found and found.type != "cpu":
         devices.append(torch.device(found.type, torch.accelerator.current_device_index()))
     before = RandomState(devices)
-    torch.default_generator.manual_seed(0)  # `torch.manual_seed` would also seed all other devices
-    for device in devices:
-        torch.get_device_module(device).manual_seed(0)
-    random.seed(0)
+    torch.default_generator.manual_seed(seed)  # `torch.manual_seed` would seed all other devices
+    for each in devices:
+        torch.get_device_module(each).manual_seed(seed)
+    random.seed(seed)
     if numpy_random := getattr(sys.modules.get("numpy"), "random", None):
-        numpy_random.seed(0)
+        numpy_random.seed(seed % 2**32)
     try:
         yield
     finally:

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from torch_vi._utils import private
+from torch_vi._utils.sampling import seeded_aside
 from torch_vi.constraints import Constraint
-from torch_vi.gan import gap, health, randomness
+from torch_vi.gan import gap, health
 from torch_vi.gan.data import Batches
 from torch_vi.gan.quality import Judge
 from torch_vi.gan.sampling import draw_inputs, generate, run_on
@@ -38,7 +39,7 @@ class Evaluator:
         self._copies = twin_networks(
             self._settings, data.shape, len(training.classes), self._device
         )
-        with randomness.aside(0, self._device):
+        with seeded_aside(0, self._device):
             order = torch.randperm(len(data), device="cpu")
         shown = order[: _SHOWN_IMAGES if len(data.shape) == 3 else _SHOWN_POINTS]
         self._shown_inputs = self._inputs(max(2, len(shown)))
@@ -66,7 +67,7 @@ class Evaluator:
                 copy.load_state_dict(network.state_dict())
                 for name, buffer in network.named_buffers():  # also those that are not saved
                     copy.get_buffer(name).copy_(buffer)
-        with randomness.aside(0, self._device):
+        with seeded_aside(0, self._device):
             _refresh_buffers(self._copies.generator, self._noise())
             yield
 
@@ -118,11 +119,9 @@ class Evaluator:
 def _refresh_buffers(network: nn.Module, batches: Iterable[Sequence[Tensor]]) -> None:
     """The last iterate's BatchNorm statistics and spectral norms do not fit the average."""
     if any(True for _ in network.train().buffers()):
-        momenta = {m: m.momentum for m in network.modules() if private.is_batch_norm(m)}
-        for layer in momenta:
-            layer.reset_running_stats()
-            layer.momentum = None  # a plain mean of the batches
+        for layer in network.modules():
+            if private.is_batch_norm(layer):
+                layer.reset_running_stats()
+                layer.momentum = None  # a plain mean of the batches
         for batch in batches:
             run_on(network, *batch)
-        for layer, momentum in momenta.items():
-            layer.momentum = momentum

@@ -12,7 +12,7 @@ from torch.nn import functional
 from torch_vi._utils import checks
 from torch_vi.gan import pictures
 
-FEATURES = ("pixels", "classifier", "inception", "pretrained")
+FEATURES = ("pixels", "random", "classifier", "inception", "pretrained")
 
 _MOST_PIXELS = 1_024  # the Fréchet distance costs the cube of their number
 _THUMBNAIL = 32

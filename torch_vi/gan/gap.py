@@ -10,10 +10,10 @@ from collections.abc import Sequence
 
 import torch
 
+from torch_vi._utils.sampling import seeded_aside
 from torch_vi.constraints import Constraint
 from torch_vi.games import GAN
 from torch_vi.games.gan import BOTH
-from torch_vi.gan import randomness
 from torch_vi.optim import GradientDescentAscent
 
 _STEP_SIZE = 1e-3  # the same in every run, so that estimates can be compared
@@ -44,5 +44,5 @@ def estimate_gap(
 
 
 def _loss(game: GAN, block: int) -> float:
-    with randomness.aside(1, next(game.G.parameters()).device):
+    with seeded_aside(1, next(game.G.parameters()).device):
         return float(torch.stack([game((block,)) for _ in range(TEST_BATCHES)]).mean())

@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils import checks
-from torch_vi.gan import features, randomness
+from torch_vi._utils.sampling import seeded_aside
+from torch_vi.gan import features
 from torch_vi.gan.data import DataSet
-from torch_vi.quality.distances import Originals, Support, frechet_distance
+from torch_vi.quality.distances import Originals, Reference, frechet_distance
+from torch_vi.quality.features import RandomNetwork, Standardized
 from torch_vi.quality.pretrained import Pretrained
 
 _MOST_NEIGHBOURS = 10_000  # precision and recall cost the square of their number of samples
@@ -35,7 +37,7 @@ class _View(NamedTuple):
 
     thumbnails: Tensor
     deep: Tensor | None
-    """The features of Inception, or of another pretrained network."""
+    """The features of a network that takes whole images."""
 
 
 class Judge:
@@ -61,24 +63,29 @@ class Judge:
         """`weights` are Inception's, or name a pretrained network, for images of this `side`."""
         _check_fits(data, kind)
         self._data, self._kind = data, kind
-        with randomness.aside(0, device), torch.no_grad():
+        with seeded_aside(0, device), torch.no_grad():
             self._network: Callable[[Tensor], Tensor] | None = None
             if kind == "inception":
                 self._network = features.Inception(weights, device)
             elif kind == "pretrained":
                 self._network = Pretrained(str(weights), side, device)
             chosen = torch.randperm(len(data), device="cpu")[:count]
+            if kind == "random":
+                self._network = RandomNetwork(data[chosen[:100]], "images")
             real = self._view(data[part] for part in chosen.split(100))
+            self._scaled: Callable[[Tensor], Tensor] = torch.nn.Identity()
+            if kind == "random" and real.deep is not None:
+                self._scaled = Standardized(real.deep, adds_waves=False)
             self._classifier = None
             if data.labels is not None and len(data.shape) == 3:
                 classes = int(data.labels.max()) + 1
                 self._classifier = features.Classifier(
                     real.thumbnails, data.labels[chosen], classes
                 )
-            self._pixels, self._features = self._describe(real)
-            self._support = Support(self._features[:_MOST_NEIGHBOURS])
+            self._pixels, rows = self._describe(real)
+            self._real = Reference(rows)
             self._find_modes = self._mode_finder()
-            self._shares = self._mode_shares(real, self._features)
+            self._shares = self._mode_shares(real, rows)
             unseen_pixels = self._unseen = None
             if held_out is not None:
                 parts = torch.randperm(len(held_out), device="cpu")[:count].split(100)
@@ -89,6 +96,7 @@ class Judge:
         self.feature_kind = {
             "classifier": "a classifier's features",
             "inception": "Inception's features",
+            "random": "a random network's features",
             "pretrained": f"the features of {weights}",
         }.get(kind, self._pixel_kind)
 
@@ -98,15 +106,15 @@ class Judge:
         pixels, chosen = self._describe(view)
         distances = {distance_name("pixels"): frechet_distance(pixels, self._pixels)}
         if self._kind != "pixels":
-            distances[distance_name(self._kind)] = frechet_distance(chosen, self._features)
+            distances[distance_name(self._kind)] = self._real.distance(chosen)
         if self._unseen is not None:
             distances["held_out_distance"] = frechet_distance(chosen, self._unseen)
-        as_many = chosen[: len(self._support.rows)]
+        precision, recall = self._real.precision_and_recall(chosen, _MOST_NEIGHBOURS)
         shares, wanted = self._mode_shares(view, chosen), self._shares
         present = wanted[:-1] > 0
         return distances | {
-            f"precision_{self._kind}": self._support.share_of(as_many),
-            f"recall_{self._kind}": Support(as_many).share_of(self._support.rows),
+            f"precision_{self._kind}": precision,
+            f"recall_{self._kind}": recall,
             "modes_covered": int((shares >= _COVERED * wanted)[:-1][present].sum()),
             "rarest_class": float(shares[:-1][present].min()),
             "mode_error": float((shares - wanted).abs().sum() / 2),
@@ -143,7 +151,7 @@ class Judge:
         pixels = features.pixels(view.thumbnails).flatten(1)
         if self._classifier is not None and self._kind == "classifier":
             return pixels, _in_parts(self._classifier.features, view.thumbnails)
-        return pixels, pixels if view.deep is None else view.deep
+        return pixels, pixels if view.deep is None else self._scaled(view.deep)
 
     def _mode_shares(self, view: _View, chosen: Tensor) -> Tensor:
         """The share of the samples in each mode, and last, the share in none."""
@@ -160,7 +168,7 @@ class Judge:
             self.mode_kind, centres, reach = "Gaussians", modes.centres, 3 * modes.std
         else:
             self.mode_kind = "k-means clusters of the data"
-            centres, reach = _cluster_centres(self._features), torch.inf
+            centres, reach = _cluster_centres(self._real.rows), torch.inf
 
         def nearest(_: _View, chosen: Tensor) -> tuple[Tensor, int]:
             distances, found = torch.cdist(chosen.double(), centres.double()).min(1)

@@ -1,8 +1,7 @@
 """The global random generators that a model may draw from, as data that a checkpoint can hold."""
 
 import random
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -37,17 +36,6 @@ def set_state(state: Mapping[str, Any], device: torch.device) -> None:
         _numpy().set_state(state["numpy"])
     if device.type != "cpu" and device.type in state:
         torch.get_device_module(device).set_rng_state(state[device.type], device)
-
-
-@contextmanager
-def aside(seed: int, device: torch.device) -> Iterator[None]:
-    """What is drawn in this block follows from `seed`, and the run does not notice it."""
-    state = get_state(device)
-    seed_all(seed)
-    try:
-        yield
-    finally:
-        set_state(state, device)
 
 
 def _numpy() -> Any:

@@ -7,7 +7,8 @@ from unicodedata import normalize
 import torch
 from torch import Tensor, nn
 
-from torch_vi.gan import models, randomness
+from torch_vi._utils.sampling import seeded_aside
+from torch_vi.gan import models
 from torch_vi.gan.settings import Settings
 from torch_vi.gan.training import load_weights, twin_networks
 
@@ -60,7 +61,7 @@ def sample_run(
     classes = checkpoint["classes"] if only is None else _one_of(checkpoint["classes"], only)
     generator, _ = twin_networks(settings, checkpoint["shape"], len(classes), device)
     load_weights(generator, checkpoint["averaged_generator"], "generator")
-    with randomness.aside(seed, device):  # a generator may draw noise of its own
+    with seeded_aside(seed, device):  # a generator may draw noise of its own
         yield from generate(generator, draw_inputs(settings.latent_dim, classes, count, seed))
 
 

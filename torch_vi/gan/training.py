@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_vi._utils.distributed import declare_replicas
+from torch_vi._utils.sampling import seeded_aside
 from torch_vi.adversarial import Augment
 from torch_vi.adversarial.penalties import check_length
 from torch_vi.constraints.prox import Prox, joint_residual
@@ -51,6 +52,7 @@ class Training:
             labelled=settings.conditional,
             flip=settings.flip,
         )
+        _check_finite_difference(settings, data, self.networks.discriminator)
         self.game = self.new_game(settings, self.networks, self._batches)
         self.opt = optimizers.build(self.game.param_groups(), settings)
         if team.size > 1:
@@ -117,8 +119,6 @@ class Training:
     ) -> GAN:
         """A game on this run's kind of data, with stabilizers of its own."""
         G, D = map(_InBfloat16, networks) if settings.precision == "bf16" else networks
-        if settings.precision == "bf16" and settings.finite_difference:
-            check_length(settings.finite_difference, math.prod(self.data.shape), torch.bfloat16)
         terms = {key: getattr(settings, key) for key in _TERMS_OF_THE_GAME}
         if settings.augment and len(self.data.shape) == 3:
             terms["augment"] = Augment(
@@ -173,6 +173,15 @@ def _residual(group: Mapping[str, Any]) -> float:
     return joint_residual((prox, p, p.grad + decay * p) for p in trained)
 
 
+def _check_finite_difference(settings: Settings, data: DataSet, critic: nn.Module) -> None:
+    """A penalty checks it too, but only once the run has written its first files."""
+    if settings.finite_difference and (settings.r1 or settings.r2 or settings.gradient_penalty):
+        dtype = torch.bfloat16 if settings.precision == "bf16" else next(critic.parameters()).dtype
+        some = data[torch.linspace(0, len(data) - 1, settings.batch_size, device="cpu").long()]
+        magnitude = float(some.square().mean().sqrt())
+        check_length(settings.finite_difference, math.prod(data.shape), dtype, magnitude)
+
+
 def _classes(settings: Settings, data: DataSet) -> dict[str, int]:
     if settings.conditional and data.label_fault:
         raise ValueError(
@@ -191,7 +200,7 @@ def twin_networks(
     settings: Settings, shape: Iterable[int], classes: int, device: torch.device
 ) -> models.Networks:
     """As at the run's start, with any random constants that no state dict holds."""
-    with randomness.aside(settings.seed, device):
+    with seeded_aside(settings.seed, device):
         return _new_networks(settings, shape, classes, device)
 
 

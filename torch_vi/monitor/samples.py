@@ -68,7 +68,7 @@ def _grid(quality: Quality, samples: Tensor) -> Tensor:
 
 def _scatter(quality: Quality, samples: Tensor) -> Tensor:
     """Real samples in grey and generated ones in orange, along the features' two widest axes."""
-    real, generated = quality._real[: len(samples)], quality._features(samples)
+    real, generated = quality._real.rows[: len(samples)], quality._features(samples)
     columns = quality._shape.numel() if quality._shape.numel() <= 2 else real.shape[1]
     real, generated = (functional.pad(rows[:, :columns], (0, 1)) for rows in (real, generated))
     centre, axes = real.mean(0), torch.linalg.eigh(real.T.cov()).eigenvectors[:, -2:]

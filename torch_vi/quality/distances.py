@@ -46,6 +46,33 @@ class Support:
         return float(inside.double().mean())
 
 
+class Reference:
+    """The features of real data, in a random order, and the measures of other rows against them."""
+
+    def __init__(self, rows: Tensor) -> None:
+        self.rows = rows
+        self._supports: dict[int, Support] = {}
+        self._baselines: dict[int, float] = {}
+
+    def distance(self, rows: Tensor) -> float:
+        return frechet_distance(rows, self.rows)
+
+    def baseline(self, count: int) -> float:
+        """The distance of `count` real rows, but at most half of them, from the others."""
+        count = min(count, len(self.rows) // 2)
+        if count not in self._baselines:
+            self._baselines[count] = frechet_distance(self.rows[:count], self.rows[count:])
+        return self._baselines[count]
+
+    def precision_and_recall(self, rows: Tensor, count: int) -> tuple[float, float]:
+        """Between the first `count` rows of each set."""
+        count = min(count, len(self.rows))
+        if count not in self._supports:
+            self._supports = {count: Support(self.rows[:count])}  # each may hold a copy of the rows
+        real, generated = self._supports[count], Support(rows[:count])
+        return real.share_of(generated.rows), generated.share_of(real.rows)
+
+
 class Originals:
     """Tells whether rows are copies of the training rows, from the distance to the nearest one.
 

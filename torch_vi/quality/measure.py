@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_vi._utils.sampling import seeded_aside
 from torch_vi.quality import reading
-from torch_vi.quality.distances import Originals, Support, frechet_distance
+from torch_vi.quality.distances import Originals, Reference
 from torch_vi.quality.features import KINDS, Features, RandomNetwork, Standardized, kind_of
 from torch_vi.quality.pretrained import Pretrained
 
@@ -78,8 +78,8 @@ class Quality:
         self._scaled: Features = torch.nn.Identity()
         if features in KINDS:
             self._scaled = Standardized(rows, adds_waves=features == "rows")
-        self._real = self._scaled(rows)
-        self._originals = Originals(self._real, None)
+        self._real = Reference(self._scaled(rows))
+        self._originals = Originals(self._real.rows, None)
         self.count = min(_MOST_SAMPLES, len(rows) // 2)
 
     def __call__(self, samples: Any) -> Scores:
@@ -87,19 +87,12 @@ class Quality:
         rows = self._features(samples)
         if len(rows) < _LEAST:
             raise ValueError(f"Quality needs at least {_LEAST} samples, but got {len(rows)}")
-        half = min(len(rows), len(self._real) // 2)
-        baseline = frechet_distance(self._real[:half], self._real[half:])
+        baseline = self._real.baseline(len(rows))
         if not rows.isfinite().all():
             return Scores(torch.nan, torch.nan, torch.nan, torch.nan, baseline)
-        count = min(len(rows), len(self._real), _MOST_SAMPLES)
-        real, generated = self._real[:count], rows[:count]
-        return Scores(
-            distance=frechet_distance(rows, self._real),
-            precision=Support(real).share_of(generated),
-            recall=Support(generated).share_of(real),
-            novelty=self._originals(rows)["novelty"],
-            baseline=baseline,
-        )
+        precision, recall = self._real.precision_and_recall(rows, min(len(rows), _MOST_SAMPLES))
+        novelty = self._originals(rows)["novelty"]
+        return Scores(self._real.distance(rows), precision, recall, novelty, baseline)
 
     @torch.no_grad()
     def _features(self, samples: Any) -> Tensor:
