@@ -2,6 +2,7 @@
 
 from torch_vi.games.affine import Affine
 from torch_vi.games.base import Game, Split
+from torch_vi.games.extensive import ExtensiveGame
 from torch_vi.games.functions import FixedPoint, Nash, Operator, Saddle
 from torch_vi.games.gan import GAN
 from torch_vi.games.lagrangian import Lagrangian
@@ -15,6 +16,7 @@ __all__ = [
     "Affine",
     "AffineTraffic",
     "Bilinear",
+    "ExtensiveGame",
     "FixedPoint",
     "Game",
     "Lagrangian",

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_vi._utils import checks
 from torch_vi._utils.tensorboard import LogDir
-from torch_vi.games import Game, MatrixGame, Traffic
+from torch_vi.games import ExtensiveGame, Game, MatrixGame, Traffic
 from torch_vi.optim import Method, OperatorError
 from torch_vi.solver.certificate import (
     certified_residual,
@@ -20,6 +20,7 @@ from torch_vi.solver.certificate import (
     verdict,
 )
 from torch_vi.solver.effort import Effort, Exhausted, Search, size
+from torch_vi.solver.extensive import search as extensive
 from torch_vi.solver.first_order import search as general
 from torch_vi.solver.first_order.recipes import Recipe
 from torch_vi.solver.gradients import implicit
@@ -137,6 +138,8 @@ def _search(game: Game, effort: Effort, recipe: Recipe, *, is_warm: bool) -> Sea
         return traffic.search(game, effort, recipe)
     if type(game) is MatrixGame and recipe.is_default:
         return matrix.search(game, effort)
+    if type(game) is ExtensiveGame and recipe.is_default:
+        return extensive.search(game, effort)
     search = general.search(game, effort, recipe)
     problem = Flattened.if_small(game, effort) if recipe.is_default else None
     return newton.finishing(search, problem, effort, is_warm=is_warm) if problem else search
@@ -180,7 +183,7 @@ def _follow(search: Search, best: _Best, effort: Effort, reports: Reports) -> tu
             suspects_rounding = False
             if best.error <= rounding_of_residual(best.game, best.point, effort):
                 return "budget", too_coarse(best.game, best.error)
-    if isinstance(best.game, MatrixGame | Traffic):  # which always have a solution
+    if isinstance(best.game, ExtensiveGame | MatrixGame | Traffic):  # which always have a solution
         return "budget", "nothing improved any more: the game is too badly conditioned for this tol"
     return "budget", (
         "nothing improved any more. The problem may have no solution or not be monotone, or tol "

@@ -42,6 +42,14 @@ class Effort:
         return time.perf_counter() - self._start
 
     @property
+    def calls_left(self) -> float:
+        return self._max_calls - self.calls
+
+    @property
+    def seconds_left(self) -> float:
+        return max(0.0, self._max_seconds - self.seconds)
+
+    @property
     def aim(self) -> float:
         """A little below `tol`, for a search whose own measure may differ by rounding."""
         return 0.9 * self.tol
