@@ -255,7 +255,7 @@ def test_gambits_two_forms(read, body, names, total):
         (START + '{ 1 1 } "open 1 -1', "closing quote"),
         (START + "{ 100000 100000 } 1 -1", "limit"),
         (START + "{ 0 2 }", "at least one entry"),
-        ('EFG 2 R "" { "a" "b" }', "game tree"),
+        ('EFG 2 R "" { "a" "b" }', "expected another node"),
         ("1,2\n3,4\n", "expected a start such as NFG"),
     ],
 )

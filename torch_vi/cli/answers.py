@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from torch_vi.cli import spreadsheets
-from torch_vi.games import MatrixGame, Traffic
+from torch_vi.games import ExtensiveGame, MatrixGame, Traffic
 from torch_vi.solver import Result
 
 _UNUSED = 5e-7  # a probability that would print as 0
@@ -98,6 +98,42 @@ class MatrixAnswer(Answer):
             ("row", "column"), self._names, self._strategies, strict=True
         ):
             yield from ((kind, *pair) for pair in zip(names, strategy, strict=True))
+
+
+class TreeAnswer(Answer):
+    def __init__(
+        self, result: Result, game: ExtensiveGame, path: Path, players: list[str], notes: list[str]
+    ) -> None:
+        super().__init__(result, game.value(), notes)
+        self._path, self._game, self._players = path, game, players
+        self._strategies = [game.strategy(0), game.strategy(1)]
+
+    def _introduction(self) -> list[str]:
+        first, second = self._players
+        return [f"{self._path} is a game tree of {first!r} against {second!r}."]
+
+    def _findings(self, most_lines: int | None) -> list[str]:
+        value = f"Value for {self._players[0]!r}: {self.value:.10g}"
+        lines = [f"{value}, to within the gap of {self.result.gap:.1e}"]
+        for player, strategy in enumerate(self._strategies):
+            plan, reached = self.result.solution[player].tolist(), []
+            for name, actions, first in self._game.form.decisions[player]:
+                if any(plan[first : first + len(actions)]):
+                    moves = (f"{p:.6f} {a}" for a, p in strategy[name].items() if p >= _UNUSED)
+                    reached.append(f"  {name}:  {',  '.join(moves)}")
+            count = f"{len(reached):,} of {len(strategy):,} information sets"
+            lines += ["", f"{self._players[player]!r}, whose own moves lead to {count}:"]
+            lines += _shortened(reached, most_lines)
+        return lines
+
+    def _details(self) -> dict[str, Any]:
+        return {"players": self._players, "strategies": self._strategies}
+
+    def _table(self) -> Iterable[Sequence[Any]]:
+        yield "player", "information set", "action", "probability"
+        for player, strategy in zip(self._players, self._strategies, strict=True):
+            for name, moves in strategy.items():
+                yield from ((player, name, *move) for move in moves.items())
 
 
 class TrafficAnswer(Answer):

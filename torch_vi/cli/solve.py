@@ -1,4 +1,4 @@
-"""Solve a matrix game, or find the equilibrium of a road network."""
+"""Solve a matrix game or a game tree, or find the equilibrium of a road network."""
 
 import argparse
 import sys
@@ -7,21 +7,22 @@ from pathlib import Path
 
 from torch_vi._utils import checks
 from torch_vi._utils.files import replacing
-from torch_vi.cli.answers import Answer, MatrixAnswer, TrafficAnswer
-from torch_vi.games import MatrixGame, Traffic
+from torch_vi.cli.answers import Answer, MatrixAnswer, TrafficAnswer, TreeAnswer
+from torch_vi.games import ExtensiveGame, Game, MatrixGame, Traffic
+from torch_vi.games.extensive.efg import GambitTree
 from torch_vi.games.traffic import tntp
 from torch_vi.solver import Result, solve
 
 _DELIMITERS = {"tab": "\t", "\\t": "\t", "space": " "}
-_MATRIX_OPTIONS = ("row_maximizes", "names", "delimiter", "decimal", "encoding", "sheet")
+_MATRIX_OPTIONS = ("row_maximizes", "names", "delimiter", "decimal", "sheet")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "files", metavar="FILE", type=Path, nargs="+",
-        help="payoffs as CSV, TSV, .xlsx, Gambit's .nfg, .npy, .npz or Matrix Market, or a TNTP "
-        "network and its trips",
+        help="payoffs as CSV, TSV, .xlsx, Gambit's .nfg, .npy, .npz or Matrix Market, a game tree "
+        "as Gambit's .efg, or a TNTP network and its trips",
     )  # fmt: skip
     add("--tol", metavar="T", type=float, default=1e-6, help="the gap to reach (default: 1e-6)")
     add("--json", action="store_true", help="print JSON in place of the report")
@@ -51,7 +52,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise ValueError("give one payoff file, or a TNTP network and its trips")
     if arguments.out is not None:
         _check_out(arguments.out, arguments.files)
-    answer = _matrix(arguments) if len(arguments.files) == 1 else _traffic(arguments)
+    answer = _game(arguments) if len(arguments.files) == 1 else _traffic(arguments)
     print(answer.as_json() if arguments.json else answer.as_report(most_lines=25), end="")
     if arguments.out is not None:
         forms = {".json": answer.as_json, ".csv": answer.as_csv, ".txt": answer.as_report}
@@ -62,7 +63,7 @@ def run(arguments: argparse.Namespace) -> int:
     return int(answer.result.status != "converged")
 
 
-def _matrix(arguments: argparse.Namespace) -> Answer:
+def _game(arguments: argparse.Namespace) -> Answer:
     from torch_vi.cli import payoffs  # it needs NumPy and SciPy
 
     _refuse(arguments, "a road network", "toll_factor", "distance_factor")
@@ -74,6 +75,10 @@ def _matrix(arguments: argparse.Namespace) -> Answer:
     )
     (path,) = arguments.files
     file = payoffs.read(path, hints)
+    if isinstance(file, GambitTree):
+        _refuse(arguments, "a payoff matrix", *_MATRIX_OPTIONS)
+        tree = ExtensiveGame(file.form)
+        return TreeAnswer(_solve(tree, arguments), tree, path, file.players, file.notes)
     row_maximizes = arguments.row_maximizes or file.are_gains
     game = MatrixGame(file.matrix, row_maximizes=row_maximizes)
     names, notes = (file.row_names, file.column_names), file.notes
@@ -89,14 +94,14 @@ def _traffic(arguments: argparse.Namespace) -> Answer:
             "that begins with 'Origin'. Give payoff files one at a time. A game with a table for "
             "each player needs vi.games.Nash, in Python"
         )
-    _refuse(arguments, "a payoff matrix", *_MATRIX_OPTIONS)
+    _refuse(arguments, "a payoff matrix", *_MATRIX_OPTIONS, "encoding")
     factors = {name: getattr(arguments, name) for name in ("toll_factor", "distance_factor")}
     with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         game = Traffic.from_tntp(net, trips, **factors)
     return TrafficAnswer(_solve(game, arguments), game, net, [str(w.message) for w in caught])
 
 
-def _solve(game: MatrixGame | Traffic, arguments: argparse.Namespace) -> Result:
+def _solve(game: Game, arguments: argparse.Namespace) -> Result:
     return solve(
         game,
         arguments.tol,

@@ -10,11 +10,12 @@ from torch_vi.cli.payoffs.base import MOST_BYTES, MOST_TEXT_BYTES, Hints, Payoff
 from torch_vi.cli.payoffs.gambit import read_gambit
 from torch_vi.cli.payoffs.table import read_table
 from torch_vi.cli.payoffs.workbooks import read_sheet
+from torch_vi.games.extensive import efg
 
 __all__ = ["Hints", "PayoffFile", "read"]
 
 
-def read(path: Path, hints: Hints) -> PayoffFile:
+def read(path: Path, hints: Hints) -> PayoffFile | efg.GambitTree:
     """The content decides the format, not the name."""
     check_size(path, most_bytes=MOST_BYTES)
     start = b""
@@ -38,9 +39,11 @@ def read(path: Path, hints: Hints) -> PayoffFile:
     if first.startswith("<number of"):
         raise ValueError(f"{path} is in the TNTP format: give both the network and the trips")
     gambit = re.search(r'(?im)^\s*([NE]FG)\s+\d\s+[RD]\s*"', "".join(text.lines[:50]))
-    if gambit and gambit[1].upper() == "EFG":
-        raise ValueError(f"{path} is a game tree. In Gambit, export its strategic form as .nfg")
-    if gambit or path.suffix.lower() == ".nfg":
+    kind = gambit[1].lower() if gambit else path.suffix.lower()[1:]
+    payoffs: PayoffFile | efg.GambitTree
+    if kind == "efg":
+        payoffs = efg.parse(path, "".join(text.lines))
+    elif kind == "nfg":
         payoffs = read_gambit(path, "".join(text.lines))
     elif hints.names in (None, "none") and brackets.holds_brackets(text.lines):
         payoffs = brackets.read_brackets(path, text.lines)

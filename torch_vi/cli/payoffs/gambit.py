@@ -1,22 +1,17 @@
 """Gambit's strategic games (.nfg), with a list of payoffs or a list of outcomes."""
 
-import re
 from pathlib import Path
 
 import numpy as np
 
+from torch_vi._utils.gambit import Tokens
 from torch_vi.cli.payoffs import numbers
 from torch_vi.cli.payoffs.base import PayoffFile, check_shape
 
-# Commas are optional between numbers. A lone quote is a token too, so that nothing is passed over.
-_TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"|[^\s,{}"]+|[{}"]', re.DOTALL)
-_STRING = r'(?s)".*"'
-_COUNT = r"[0-9]{1,18}"
-
 
 def read_gambit(path: Path, text: str) -> PayoffFile:
-    tokens = _Tokens(path, text)
-    for pattern in ("(?i)NFG", "1", "[RDrd]", _STRING):
+    tokens = Tokens(path, text)
+    for pattern in ("(?i)NFG", "1", "[RDrd]", '(?s)".*"'):
         tokens.take(pattern, 'a start such as NFG 1 R "title"')
     players = tokens.names()
     if len(players) != 2:
@@ -26,17 +21,20 @@ def read_gambit(path: Path, text: str) -> PayoffFile:
         )
     tokens.take("{", "{ and the strategies")
     names = [tokens.names() for _ in players] if tokens.next == "{" else []
-    rows, columns = map(len, names) if names else (tokens.count() for _ in players)
+    rows, columns = (
+        map(len, names) if names else (tokens.integer("a number of strategies") for _ in players)
+    )
     tokens.take("}", "} after the two players' strategies")
     check_shape(path, (rows, columns), rows * columns)
-    if tokens.next.startswith('"'):
-        tokens.take(_STRING, "a comment with its closing quote")
+    if tokens.is_at_string:
+        tokens.string("a comment with its closing quote")
 
     if tokens.next == "{":
         outcomes = _outcomes(tokens)
-        pairs = [outcomes[tokens.count(below=len(outcomes))] for _ in range(rows * columns)]
+        expected, count = f"an outcome from 0 to {len(outcomes) - 1}", len(outcomes)
+        pairs = [outcomes[tokens.integer(expected, below=count)] for _ in range(rows * columns)]
     else:
-        pairs = [tokens.payoffs() for _ in range(rows * columns)]
+        pairs = [_payoffs(tokens) for _ in range(rows * columns)]
     tokens.take("", f"the end of the file after the {rows} × {columns} cells")
 
     first, second = np.array(pairs).reshape(columns, rows, 2).T  # the row changes fastest
@@ -46,13 +44,13 @@ def read_gambit(path: Path, text: str) -> PayoffFile:
     return PayoffFile(first.copy(), row_names, column_names, [note], are_gains=True)
 
 
-def _outcomes(tokens: "_Tokens") -> list[tuple[float, float]]:
+def _outcomes(tokens: Tokens) -> list[tuple[float, float]]:
     outcomes = [(0.0, 0.0)]  # number 0 is the null outcome
     tokens.take("{", "{ and the outcomes")
     while tokens.next != "}":
         tokens.take("{", "{ and an outcome")
-        tokens.take(_STRING, "the outcome's name in quotes")
-        outcomes.append(tokens.payoffs())
+        tokens.string("the outcome's name in quotes")
+        outcomes.append(_payoffs(tokens))
         tokens.take("}", "} after the outcome's two payoffs")
     tokens.take("}", "} after the outcomes")
     return outcomes
@@ -72,42 +70,11 @@ def _constant_sum(path: Path, first: np.ndarray, second: np.ndarray) -> float:
     return 2 * float(halves[0, 0]) + 0.0
 
 
-class _Tokens:
-    """The file's words, of which `next` is the first that is not yet taken, or "" at the end."""
+def _payoffs(tokens: Tokens) -> tuple[float, float]:
+    return _payoff(tokens), _payoff(tokens)
 
-    def __init__(self, path: Path, text: str) -> None:
-        self._path, self._text, self._matches = path, text, _TOKEN.finditer(text)
-        self.next, self._start = "", 0
-        self.take("", "")
 
-    def take(self, pattern: str, expected: str, *, is_valid: bool = True) -> str:
-        token = self.next
-        if not (is_valid and re.fullmatch(pattern, token)):
-            line = self._text.count("\n", 0, self._start) + 1
-            found = f"found {token[:40]!r}" if token else "the file ends"
-            raise ValueError(f"{self._path}, line {line}: expected {expected}, but {found}")
-        match = next(self._matches, None)
-        self.next, self._start = (match[0], match.start()) if match else ("", self._start)
-        return token
-
-    def names(self) -> list[str]:
-        self.take("{", "{ and names in quotes")
-        names = []
-        while self.next != "}":
-            names.append(re.sub(r'\\(["\\])', r"\1", self.take(_STRING, "a name in quotes")[1:-1]))
-        self.take("}", "}")
-        return names
-
-    def count(self, below: int | None = None) -> int:
-        if below is None:
-            return int(self.take(_COUNT, "a number of strategies"))
-        is_known = bool(re.fullmatch(_COUNT, self.next)) and int(self.next) < below
-        return int(self.take(_COUNT, f"an outcome from 0 to {below - 1}", is_valid=is_known))
-
-    def payoffs(self) -> tuple[float, float]:
-        return self._payoff(), self._payoff()
-
-    def _payoff(self) -> float:
-        value = numbers.parse(self.next, ".")
-        self.take(".+", "a payoff for each player in each cell", is_valid=value is not None)
-        return value or 0.0
+def _payoff(tokens: Tokens) -> float:
+    value = numbers.parse(tokens.next, ".")
+    tokens.take(".+", "a payoff for each player in each cell", is_valid=value is not None)
+    return value or 0.0

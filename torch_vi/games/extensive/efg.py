@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 from torch_vi._utils.gambit import Tokens
 from torch_vi._utils.text import read_text
 from torch_vi.games.extensive.sequence_form import SequenceForm
-from torch_vi.games.extensive.tree import Tree, Unsolvable, check_players
+from torch_vi.games.extensive.tree import MOST_NODES, Tree, Unsolvable, check_players
 
 MOST_BYTES = 2**28
 
@@ -26,8 +26,8 @@ _Description = TypeVar("_Description")
 class GambitTree(NamedTuple):
     form: SequenceForm
     players: list[str]
-    total: float
-    """Of the two players' payoffs."""
+    notes: list[str]
+    """How the file was read."""
 
 
 class _Path(NamedTuple):
@@ -38,11 +38,12 @@ class _Path(NamedTuple):
     payoffs: tuple[float, float]
 
 
-def read(path: str | os.PathLike[str], max_nodes: int) -> GambitTree:
-    return parse(path, "".join(read_text(path, most_bytes=MOST_BYTES).lines), max_nodes)
+def read(path: str | os.PathLike[str], encoding: str | None, max_nodes: int) -> GambitTree:
+    lines = read_text(path, most_bytes=MOST_BYTES, encoding=encoding).lines
+    return parse(path, "".join(lines), max_nodes)
 
 
-def parse(path: str | os.PathLike[str], text: str, max_nodes: int) -> GambitTree:
+def parse(path: str | os.PathLike[str], text: str, max_nodes: int = MOST_NODES) -> GambitTree:
     tokens = Tokens(path, text)
     for pattern in ("(?i)EFG", "2", "[RDrd]"):
         tokens.take(pattern, 'a start such as EFG 2 R "title"')
@@ -61,7 +62,8 @@ def parse(path: str | os.PathLike[str], text: str, max_nodes: int) -> GambitTree
         raise ValueError(f"{path}: {error}") from None
     leaves = reader.tree.leaves
     payoffs = min(zip(leaves[3::5], leaves[4::5], strict=True), key=lambda pair: abs(pair[0]))
-    return GambitTree(form, players, sum(payoffs))
+    note = f"The two players' gains add up to {sum(payoffs):.10g}."
+    return GambitTree(form, _distinct(enumerate(players, 1)), [note])
 
 
 class _Reader:
@@ -89,7 +91,9 @@ class _Reader:
             children = readers[kind](pending.pop())
             pending += reversed(children)
             if (nodes := nodes + len(children)) > max_nodes:
-                raise Unsolvable(f"the tree is too large: it has over max_nodes={max_nodes:,} nodes")
+                raise Unsolvable(
+                    f"the tree is too large: it has over max_nodes={max_nodes:,} nodes"
+                )
         tokens.take("", "the end of the file, since the tree is complete")
 
     def sequence_form(self) -> SequenceForm:
@@ -99,7 +103,8 @@ class _Reader:
         )
 
     def _chance(self, path: _Path) -> list[_Path]:
-        tokens, given = self._tokens, None
+        tokens = self._tokens
+        given: list[float] | None = None
         number = tokens.integer("the number of chance's information set")
         if self._description_name() is not None:
             tokens.take("{", "{ and chance's actions")

@@ -58,13 +58,20 @@ class ExtensiveGame(Game):
         return cls(openspiel.read(game, checks.count("max_nodes", max_nodes)))
 
     @classmethod
-    def from_efg(cls, path: str | os.PathLike[str], *, max_nodes: int = MOST_NODES) -> Self:
+    def from_efg(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        encoding: str | None = None,
+        max_nodes: int = MOST_NODES,
+    ) -> Self:
         """From a file of Gambit.
 
         Information sets and actions have the file's names. One whose name is empty or shared gets
-        its number too, as in "#2" or "raise #2".
+        its number too, as in "#2" or "raise #2". A file that is neither Unicode nor Windows-1252
+        needs its `encoding` for the names to come out right.
         """
-        return cls(efg.read(path, checks.count("max_nodes", max_nodes)).form)
+        return cls(efg.read(path, encoding, checks.count("max_nodes", max_nodes)).form)
 
     @torch.no_grad()
     def __call__(self) -> Tensor:

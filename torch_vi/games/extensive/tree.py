@@ -84,17 +84,18 @@ class Tree:
         """`names` has one for each of each player's sets. Errors point to leaves by their place."""
         leaves = torch.frombuffer(self.leaves, dtype=torch.float64).view(-1, 5)
         _check_payoffs(leaves[:, 3:], place_of_leaf)
-        first, second = (p.by_level(own) for p, own in zip(self.players, names, strict=True))
-        treeplexes, decisions, numbers = zip(first, second, strict=True)
-        rows, columns = (numbers[player][leaves[:, player].long()] for player in (0, 1))
+        first, first_decisions, row_numbers = self.players[0].by_level(names[0])
+        second, second_decisions, column_numbers = self.players[1].by_level(names[1])
+        rows, columns = row_numbers[leaves[:, 0].long()], column_numbers[leaves[:, 1].long()]
 
         low, high = map(float, leaves[:, 3].aminmax())
-        shift, width = min(max(0.0, low), high), len(treeplexes[1])
+        shift, width = min(max(0.0, low), high), len(second)
         cells, cell_of_leaf = (rows * width + columns).unique(return_inverse=True)
         terms = leaves[:, 2] * (leaves[:, 3] - shift)
         entries = terms.new_zeros(len(cells)).scatter_add_(0, cell_of_leaf, terms)
         cells, entries = cells[entries != 0], entries[entries != 0]
-        return SequenceForm(treeplexes, decisions, (cells // width, cells % width), entries, shift)
+        decisions, indices = (first_decisions, second_decisions), (cells // width, cells % width)
+        return SequenceForm((first, second), decisions, indices, entries, shift)
 
 
 def check_players(count: int) -> None:
