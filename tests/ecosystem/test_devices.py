@@ -5,7 +5,8 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_vi as vi
-from tests.optim.registry import build, build_or_skip
+from tests.optim.refusals import every_method_with
+from tests.optim.registry import build
 
 SEARCHING = {"adaptive-extragradient", "golden-ratio", "proximal-point"}
 OPTIONS = {
@@ -15,13 +16,13 @@ OPTIONS = {
     "entropy": {"constraint": vi.Simplex(geometry="entropy"), "output": "average"},
     "cone": {"constraint": vi.LorentzCone(), "output": vi.outputs.RandomIterate()},
 }
-fixed_step = pytest.mark.parametrize("name", sorted(vi.METHODS.keys() - SEARCHING))
+fixed_step = every_method_with(OPTIONS, sorted(vi.METHODS.keys() - SEARCHING))
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 
 
 def iterate(name, device, options, *, forbid_waiting=lambda mode: None):
     x, y = (torch.full((2, 4), 0.25, device=device, requires_grad=True) for _ in range(2))
-    opt = build_or_skip(name, [{"params": [x]}, {"params": [y], "maximize": True}], **options)
+    opt = build(name, [{"params": [x]}, {"params": [y], "maximize": True}], **options)
 
     def closure():
         opt.zero_grad()
@@ -39,9 +40,8 @@ def iterate(name, device, options, *, forbid_waiting=lambda mode: None):
 
 
 @fixed_step
-@pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
-def test_on_meta_tensors(name, options):
-    assert iterate(name, "meta", options).is_meta
+def test_on_meta_tensors(name, variant):
+    assert iterate(name, "meta", variant).is_meta
 
 
 @pytest.mark.parametrize("name", ["extra-adam", "optimistic-adam"])
@@ -58,10 +58,9 @@ def test_the_check_has_teeth():
 
 @needs_cuda
 @fixed_step
-@pytest.mark.parametrize("options", OPTIONS.values(), ids=OPTIONS)
-def test_on_cuda(name, options):
-    result = iterate(name, "cuda", options, forbid_waiting=torch.cuda.set_sync_debug_mode)
-    torch.testing.assert_close(result.cpu(), iterate(name, "cpu", options))
+def test_on_cuda(name, variant):
+    result = iterate(name, "cuda", variant, forbid_waiting=torch.cuda.set_sync_debug_mode)
+    torch.testing.assert_close(result.cpu(), iterate(name, "cpu", variant))
 
 
 @needs_cuda

@@ -9,7 +9,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_vi as vi
-from tests.optim.registry import build, build_or_skip, through_a_file
+from tests.optim.refusals import every_method_with
+from tests.optim.registry import build, through_a_file
 
 NEED_PYTHON = {
     "adaptive-extragradient", "auto", "block-mirror-prox", "block-operator-extrapolation",
@@ -75,32 +76,28 @@ def assert_same(first, second):
     torch.testing.assert_close(first.outcome(), second.outcome(), rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("name", sorted(vi.METHODS.keys() - NEED_PYTHON))
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"output": "average", "weight_decay": 0.1, "penalty": vi.L1(0.1)},
-        {"output": vi.outputs.EMA(0.9), "constraint": vi.Simplex(geometry="entropy")},
-        {"output": vi.outputs.TailAverage(4), "base": "adam", "constraint": vi.Ball(1.0)},
-        {"output": vi.outputs.Best(), "weight_decay": 0.1, "decoupled_weight_decay": True},
-        {
+@every_method_with(
+    {
+        "average": {"output": "average", "weight_decay": 0.1, "penalty": vi.L1(0.1)},
+        "entropy": {"output": vi.outputs.EMA(0.9), "constraint": vi.Simplex(geometry="entropy")},
+        "ball": {"output": vi.outputs.TailAverage(4), "base": "adam", "constraint": vi.Ball(1.0)},
+        "best": {"output": vi.outputs.Best(), "weight_decay": 0.1, "decoupled_weight_decay": True},
+        "foreach": {
             "base": "adam",
             "early_eps": True,
             "amsgrad": True,
             "penalty": vi.L1(0.1),
             "output": vi.outputs.PowerAverage(),
         },
-        {"base": torch.optim.SGD, "base_kwargs": {"momentum": 0.5}},
-    ],
-    ids=["average", "entropy", "ball", "best", "foreach", "momentum"],
+        "momentum": {"base": torch.optim.SGD, "base_kwargs": {"momentum": 0.5}},
+    },
+    sorted(vi.METHODS.keys() - NEED_PYTHON),
 )
 @pytest.mark.parametrize("has_tensor_lr", [False, True])
-def test_replays_are_iterations(name, options, has_tensor_lr, monkeypatch):
-    if name == "extra-sgd" and "decoupled_weight_decay" in options:
-        pytest.skip("torch's SGD has no such option")
+def test_replays_are_iterations(name, variant, has_tensor_lr, monkeypatch):
     lr = torch.tensor(0.1, dtype=torch.float64) if has_tensor_lr else 0.1
-    plain = Run(lambda groups: build_or_skip(name, groups, lr=0.1, **options))
-    replayed = Run(lambda groups: build(name, groups, lr=lr, capturable=True, **options))
+    plain = Run(lambda groups: build(name, groups, lr=0.1, **variant))
+    replayed = Run(lambda groups: build(name, groups, lr=lr, capturable=True, **variant))
     plain.step(), plain.step(), replayed.step()
     graph = Graph(replayed.step, monkeypatch)
     for _ in range(4):

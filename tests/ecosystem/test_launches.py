@@ -8,7 +8,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_vi as vi
-from tests.optim.registry import build_or_skip
+from tests.optim.refusals import every_method_with
+from tests.optim.registry import build
 
 SEARCHING = ["adaptive-extragradient", "golden-ratio", "proximal-point"]
 ENTROPY = vi.Simplex(geometry="entropy")
@@ -95,23 +96,21 @@ def test_the_operations_of_an_option_are_few(options, most):
 
 
 @pytest.mark.filterwarnings("ignore:every group leads")
-@pytest.mark.parametrize("name", sorted(vi.METHODS.keys() - {"auto"}))
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"constraint": vi.Ball(1.0), "weight_decay": 0.1, "output": "average"},
-        {"constraint": ENTROPY, "lookahead": vi.Lookahead(1)},
-        {"constraint": vi.LorentzCone(), "output": vi.outputs.EMA(0.9)},
-    ],
-    ids=["ball", "entropy", "cone"],
+@every_method_with(
+    {
+        "ball": {"constraint": vi.Ball(1.0), "weight_decay": 0.1, "output": "average"},
+        "entropy": {"constraint": ENTROPY, "lookahead": vi.Lookahead(1)},
+        "cone": {"constraint": vi.LorentzCone(), "output": vi.outputs.EMA(0.9)},
+    },
+    sorted(vi.METHODS.keys() - {"auto"}),
 )
-def test_no_method_has_more_operations_for_more_tensors(name, options, as_on_a_gpu):
+def test_no_method_has_more_operations_for_more_tensors(name, variant, as_on_a_gpu):
     as_on_a_gpu()
     dtype = torch.float32 if name in SEARCHING else torch.bfloat16  # whose averages are wider
-    settings = options | ({"tolerance": 0.5} if name == "proximal-point" else {})
+    settings = variant | ({"tolerance": 0.5} if name == "proximal-point" else {})
     few, many = (
         count(
-            lambda params: build_or_skip(name, params, **settings),
+            lambda params: build(name, params, **settings),
             [torch.full(shape, 1 / shape[-1], dtype=dtype) for shape in different(n)[1:]],
         )
         for n in (3, 6)
@@ -168,7 +167,7 @@ def test_a_search_waits_at_most_once_for_each_call(name, as_on_a_gpu, monkeypatc
     """The proximal point method also tests each inner iterate, which takes at least two calls."""
     as_on_a_gpu()
     game = vi.games.Bilinear(torch.randn(3, 3, dtype=torch.float64), b=torch.ones(3))
-    opt, waits, tolist = build_or_skip(name, game.param_groups()), [], torch.Tensor.tolist
+    opt, waits, tolist = build(name, game.param_groups()), [], torch.Tensor.tolist
     opt.step(game)
     monkeypatch.setattr(torch.Tensor, "tolist", lambda self: waits.append(1) or tolist(self))
     calls = opt.operator_calls

@@ -37,49 +37,6 @@ def adam(betas=(0.9, 0.999), eps=1e-8):
     return direction
 
 
-def auto(z, gradients, role, max_side):
-    """The last iterate of AutoMinMax for one tensor, with the whole Kronecker product as Q."""
-    shape, fan_in = z.shape, math.prod(z.shape[1:])
-    sides = [n for n in shape if n > 1] or [1]
-    if len(sides) > 2:
-        sides[1:] = [fan_in] if fan_in <= 128 else [sides[1], fan_in // sides[1]]
-    covariances = [np.zeros((n, n)) for n in sides]
-    z = slow = z.ravel()
-    Q, (m, v, w) = np.eye(len(z)), np.zeros((3, len(z)))
-    lr, b1, b2 = 0.015, 0.5 if role == "model" else 0.0, 0.97
-    for k, gradient in enumerate(gradients, 1):
-        g, damping = Q.T @ gradient.ravel(), 0.0
-        if role == "multipliers" and k > 1:
-            w = b2 * w + (1 - b2) * (g - m) ** 2
-            damping = np.clip((g - m) / (np.sqrt(w / (1 - b2 ** (k - 1))) + 1e-12), -1, 1)
-        m, v = b1 * m + (1 - b1) * g, b2 * v + (1 - b2) * g * g
-        u = Q @ (m / (1 - b1**k) / (np.sqrt(v / (1 - b2**k)) + 1e-12) + damping)
-        if role == "critic" and len(shape) > 1:
-            u = u + 0.7 * min(1, fan_in / 128) ** 0.5 * z
-        if role == "multipliers":
-            u = u * np.clip(np.sqrt(np.mean(z * z)), 1, 100)
-        step = 2 * lr * min(1, k / 20) / (1 + (k - 1) * lr**2 / 0.006) ** 0.5
-        z = z - step * (0.35 if role == "critic" else 1) * min(1, 128 / fan_in) ** 0.5 * u
-        if k % 5 == 0:
-            z = slow = (z + slow) / 2
-
-        if k < 20 or k % 4 == 0:
-            keep = b2 if k < 20 else b2**4
-            for axis, n in enumerate(sides):
-                rows = np.moveaxis(gradient.reshape(sides), axis, 0).reshape(n, -1)
-                covariances[axis] = keep * covariances[axis] + (1 - keep) * rows @ rows.T
-        if k in (1, 2, 4, 8, 16) or k % 40 == 0:
-            new = np.eye(1)
-            for n, C in zip(sides, covariances, strict=True):
-                jitter = np.diag(np.linspace(1e-7, 2e-7, n))
-                basis = np.linalg.eigh(C / C.trace() + jitter)[1] if n <= max_side else np.eye(n)
-                new = np.kron(new, basis)
-            turn, Q = new.T @ Q, new
-            m, v, w = turn @ m, turn**2 @ v, turn**2 @ w
-            v, w = np.maximum(v, 1e-8 * v.mean()), np.maximum(w, 1e-8 * w.mean())
-    return z.reshape(shape)
-
-
 def descent_ascent(p, lr, F=None):
     z, P, F, mean = p.start, p.sets.prox, F or p.sample, Mean()
     while True:

@@ -33,23 +33,13 @@ def _with_the_docs_example():
 
 
 METHODS = _with_the_docs_example()
+PHASED = [name for name, method in METHODS.items() if not method._needs_closure]
 
 
 def build(name, params, **options):
     """The method, with constants that suit `Problem`."""
     usual = {"half_steps": True, **_OPTIONS.get(name, {"lr": 0.1})}
     return METHODS[name](params, **usual | options)
-
-
-def build_or_skip(name, params, **options):
-    if "base" in options and name in ("auto", "extra-sgd", "extra-adam", "optimistic-adam"):
-        pytest.skip("a preset has its base")
-    try:
-        return build(name, params, **options)
-    except ValueError as error:
-        if "cannot take" not in str(error) and "Give this group base='sgd'" not in str(error):
-            raise
-        pytest.skip(str(error))
 
 
 def through_a_file(state):
@@ -77,6 +67,4 @@ def documented(page_name):
 
 DOCUMENTED = documented("methods.md") | documented("extending.md")
 every_method = pytest.mark.parametrize("name", METHODS)
-every_phased_method = pytest.mark.parametrize(
-    "name", [name for name, method in METHODS.items() if not method._needs_closure]
-)
+every_phased_method = pytest.mark.parametrize("name", PHASED)

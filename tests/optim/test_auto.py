@@ -12,50 +12,12 @@ from torch import nn
 from torch.nn.functional import mse_loss, softplus
 
 import torch_vi as vi
-from tests.optim import reference, second_edition
-from tests.optim.problem import Problem
-from tests.optim.registry import build_or_skip, every_method, through_a_file
+from tests.optim import second_edition
+from tests.optim.registry import through_a_file
+from tests.optim.training import SHAPES, gradients, network, regression, stepped
 
-SHAPES = [(), (5,), (5,), (4, 3), (4, 3), (1, 6), (3, 2, 2), (3, 20, 3, 3), (2, 300), (300,)]
-SHAPES += [(2, 3, 130), (2, 3, 130), (3, 2, 70)]
 COUPLING = torch.tensor([[1.0, 2, 0], [0, -1, 1], [3, 0, 1]])
 every_edition = pytest.mark.parametrize("edition", [1, 2])
-
-
-def gradients(shapes, steps):
-    """Correlated, so that no eigenvalue is close to another."""
-    rng = np.random.default_rng(0)
-    means = [rng.normal(size=shape) for shape in shapes]
-    return [[mean + rng.normal(size=mean.shape) for mean in means] for _ in range(steps)]
-
-
-def stepped(make, start, all_gradients, sign=1):
-    params = [torch.tensor(point) for point in start]
-    opt = make(params)
-    for values in all_gradients:
-        for parameter, value in zip(params, values, strict=True):
-            parameter.grad = sign * torch.tensor(value)
-        opt.step()
-    return params
-
-
-@pytest.mark.parametrize("maximize", [False, True])
-@pytest.mark.parametrize(
-    ("role", "shapes"),
-    [("model", SHAPES), ("critic", SHAPES), ("multipliers", [(), (5,), (5,)])],
-)
-def test_the_first_edition_follows_its_transcription(role, shapes, maximize):
-    (start, *values), options = gradients(shapes, 46), {"max_side": 32, "maximize": maximize}
-    start = [np.array(2 * point) for point in start]  # so that the multipliers' steps grow
-    found = stepped(
-        lambda params: vi.AutoMinMax(params, adversary=role != "model", **options),
-        start,
-        values,
-        sign=-1 if maximize else 1,
-    )
-    for index, point in enumerate(start):
-        expected = reference.auto(point, [value[index] for value in values], role, max_side=32)
-        np.testing.assert_allclose(found[index], expected, rtol=0, atol=1e-7)
 
 
 @pytest.mark.parametrize("maximize", [False, True])
@@ -109,31 +71,6 @@ def test_a_spike_in_one_entry_does_not_freeze_the_layer():
         for run in (values, spiked)
     )
     assert shaken.abs().median() > 0.2 * calm.abs().median()
-
-
-def test_without_bases_soap_is_adam():
-    (start, *values), options = gradients(SHAPES, 8), {"lr": 0.1, "betas": (0.5, 0.9), "eps": 1e-9}
-    ours = stepped(
-        lambda p: vi.GradientDescentAscent(p, base="soap", max_side=0, **options), start, values
-    )
-    torch.testing.assert_close(
-        ours, stepped(lambda p: torch.optim.Adam(p, **options), start, values)
-    )
-
-
-@every_method
-def test_any_method_takes_soap_as_its_base(name):
-    def end(**options):
-        torch.manual_seed(0)
-        problem = Problem("free")
-        opt = build_or_skip(name, problem.groups(), betas=(0.5, 0.9), eps=1e-9, **options)
-        for _ in range(5):
-            opt.step(problem)
-        return problem.z
-
-    np.testing.assert_allclose(end(base="soap", max_side=0), end(base="adam"), atol=1e-10)
-    for base in ("soap", "auto"):
-        assert 1e-3 < np.linalg.norm(end(base=base) - end(base="adam")) < 10
 
 
 def play(make, value, size, steps):
@@ -250,21 +187,6 @@ def test_a_multiplier_that_never_stops_rising_stays_finite():
     assert 100 < multiplier < 1e5
 
 
-def regression(model, opt, steps, dtype=torch.float32):
-    generator = torch.Generator().manual_seed(steps)
-    for _ in range(steps):
-        inputs = torch.randn(64, 4, generator=generator).to(dtype)
-        opt.zero_grad()
-        (loss := mse_loss(model(inputs), (inputs[:, :2] * inputs[:, 2:]).tanh())).backward()
-        opt.step()
-    return loss.item()
-
-
-def network():
-    torch.manual_seed(0)
-    return nn.Sequential(nn.Linear(4, 32), nn.GELU(), nn.Linear(32, 2))
-
-
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.float16])
 def test_a_layer_that_starts_at_zero_learns_in_any_precision(dtype):
     model = network().to(dtype)
@@ -324,21 +246,6 @@ def test_any_shape_layout_and_scale_takes_finite_steps(scale, adversary, edition
     for parameter in params:
         assert parameter.isfinite().all()
         assert scale < 1e-8 or not parameter.numel() or -0.1 < parameter.mean() < 0
-
-
-@pytest.mark.parametrize("failure", ["error", "nan"])
-def test_a_failed_eigendecomposition_keeps_the_old_basis(failure, monkeypatch):
-    def eigh(matrix):
-        if failure == "error":
-            raise torch.linalg.LinAlgError("did not converge")
-        return None, torch.full_like(matrix, math.nan)
-
-    ours, diagonal = network().double(), network().double()
-    regression(diagonal, vi.AutoMinMax(diagonal.parameters(), max_side=0), 9, torch.float64)
-    monkeypatch.setattr(torch.linalg, "eigh", eigh)
-    with pytest.warns(match="old basis stays") if failure == "error" else torch.enable_grad():
-        regression(ours, vi.AutoMinMax(ours.parameters(), edition=1), 9, torch.float64)
-    torch.testing.assert_close(ours.state_dict(), diagonal.state_dict())
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])

@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 import torch_vi as vi
 from tests.optim.contract.runs import answer, assert_same, run, start
 from tests.optim.problem import SETS
-from tests.optim.registry import build, every_method, through_a_file
+from tests.optim.refusals import every_method_with
+from tests.optim.registry import build, through_a_file
 from torch_vi.optim._core.edits import SAMPLE_SIZE
 from torch_vi.tensors.sweep import Kernel
 
@@ -76,11 +77,8 @@ def assert_agree(name, variant, sets):
 
 
 @needs_compiler
-@every_method
-@pytest.mark.parametrize("variant", VARIANTS.values(), ids=VARIANTS)
+@every_method_with(VARIANTS)
 def test_every_method_takes_the_same_steps(name, variant):
-    if name == "extra-sgd" and "decoupled_weight_decay" in variant:
-        pytest.skip("SGD has no such option")
     assert_agree(name, variant, "box and ball")
 
 
@@ -89,7 +87,11 @@ def test_every_method_takes_the_same_steps(name, variant):
 @pytest.mark.parametrize("sets", SETS)
 @pytest.mark.parametrize("variant", [{}, ADAM], ids=["plain", "adam"])
 def test_every_set_and_penalty(name, sets, variant):
-    assert_agree(name, variant, sets)
+    if variant and sets in ("simplex and cone", "entropy"):
+        with pytest.raises(ValueError, match="Give this group base='sgd'"):
+            start(name, {**variant, "compile": True}, sets)
+    else:
+        assert_agree(name, variant, sets)
 
 
 @needs_compiler

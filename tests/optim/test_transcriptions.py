@@ -293,5 +293,5 @@ def test_every_method_is_transcribed():
     here |= {vi.VarianceReducedExtraGradient, vi.VarianceReducedForwardReflected}
     here |= {vi.MirrorProxSliding}
     here |= {vi.BlockOperatorExtrapolation, vi.BlockMirrorProx}
-    here |= {vi.AutoMinMax}  # in test_auto.py, since it needs tensors of many shapes
+    here |= {vi.AutoMinMax}  # in files of its own, since it needs tensors of many shapes
     assert here == set(vi.METHODS.values())

@@ -1,14 +1,12 @@
 """Short runs of any method with any variant of the options, for the contract tests."""
 
-import pytest
 import torch
 from numpy.testing import assert_array_equal
 
 import torch_vi as vi
 from tests.optim.problem import Problem
-from tests.optim.registry import (
-    build_or_skip,
-)
+from tests.optim.refusals import every_method_with
+from tests.optim.registry import build
 
 VARIANTS = {
     "plain": {},
@@ -18,12 +16,12 @@ VARIANTS = {
     "class": {"base": torch.optim.SGD, "base_kwargs": {"momentum": 0.3}, "weight_decay": 0.1},
     "policy": {"output": vi.outputs.Best(), "policy": vi.policies.InverseSqrt(1.0)},
 }
-every_variant = pytest.mark.parametrize("variant", VARIANTS.values(), ids=VARIANTS)
+every_method_and_variant = every_method_with(VARIANTS)
 
 
 def start(name, variant=(), sets="box and ball", **options):
     problem = Problem(sets, **options)
-    return problem, build_or_skip(name, problem.groups(), **dict(variant))
+    return problem, build(name, problem.groups(), **dict(variant))
 
 
 def run(opt, closure, iterations):

@@ -3,15 +3,12 @@
 import torch
 from numpy.testing import assert_allclose
 
-from tests.optim.contract.runs import assert_same, every_variant, run, start
-from tests.optim.registry import (
-    build,
-    every_method,
-)
+from tests.optim.contract.runs import VARIANTS, assert_same, every_method_and_variant, run, start
+from tests.optim.refusals import every_method_with
+from tests.optim.registry import build, every_method
 
 
-@every_method
-@every_variant
+@every_method_and_variant
 def test_maximizing_equals_a_negated_loss(name, variant):
     climbing, descending = start(name, variant), start(name, variant, maximize=False)
     for problem, opt in (climbing, descending):
@@ -20,8 +17,7 @@ def test_maximizing_equals_a_negated_loss(name, variant):
     assert_allclose(climbing[0].z, descending[0].z, rtol=0, atol=1e-14)
 
 
-@every_method
-@every_variant
+@every_method_and_variant
 def test_frozen_and_unused_parameters_stay_put(name, variant):
     problem, _ = start(name, variant)
     # Outside their sets, so that a needless projection would show.
@@ -74,10 +70,11 @@ def test_a_group_can_join_in_mid_run(name):
         assert 3.5 < late.item() < 4.99
 
 
-@every_method
-@every_variant
+@every_method_with(
+    {label: {k: v for k, v in each.items() if k != "output"} for label, each in VARIANTS.items()}
+)
 def test_the_answer_is_feasible_from_an_infeasible_start(name, variant):
-    problem, opt = start(name, {k: v for k, v in variant.items() if k != "output"})
+    problem, opt = start(name, variant)
     with torch.no_grad():
         problem.x.add_(2)
         problem.y.add_(2)
@@ -89,8 +86,7 @@ def test_the_answer_is_feasible_from_an_infeasible_start(name, variant):
             assert problem.y.norm() <= 0.8 + 1e-12
 
 
-@every_method
-@every_variant
+@every_method_and_variant
 def test_gradients_are_only_read_and_never_kept(name, variant):
     (problem, opt), (other_problem, other) = start(name, variant), start(name, variant)
     buffers = [torch.zeros_like(p) for p in (problem.x, problem.y)]

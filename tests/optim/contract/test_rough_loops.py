@@ -5,12 +5,13 @@ import torch
 
 import torch_vi as vi
 from tests.optim.contract.runs import call
-from tests.optim.registry import build, build_or_skip, every_method
+from tests.optim.refusals import every_method_with, takes
+from tests.optim.registry import METHODS, PHASED, build, every_method
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:every group leads", "ignore:the weights keep being changed"
 )
-every_base = pytest.mark.parametrize("base", [{}, {"base": "auto"}], ids=["own", "auto"])
+AUTO = {"base": "auto"}
 
 
 def toward(weight, target, curvature=None):
@@ -82,14 +83,16 @@ def test_a_restarted_row_that_is_seen_restarts_only_its_own_average(name):
         assert book[0].tolist() == 16 * [9.0]
 
 
-@every_method
-@every_base
+@pytest.mark.parametrize(
+    ("name", "base"),
+    [(name, AUTO) for name in PHASED if takes(name, AUTO)]
+    + [(name, {}) for name in ("auto", "extra-adam", "extra-sgd", "optimistic-adam")],
+)
 def test_one_huge_gradient_leaves_the_weights_finite(name, base):
+    """The other methods step in proportion to F, or compare values of F."""
     torch.manual_seed(0)
     weight, target = torch.zeros(8, 8), torch.randn(8, 8)
-    opt = build_or_skip(name, [weight], **base)
-    if opt.param_groups[0]["base"] == "sgd" or opt._needs_closure:
-        pytest.skip("its step is in proportion to F, or it compares values of F")
+    opt = build(name, [weight], **base)
     for step in range(45):
         toward(weight, target)()
         weight.grad *= 1e20 if step == 19 else 1
@@ -97,15 +100,13 @@ def test_one_huge_gradient_leaves_the_weights_finite(name, base):
     assert weight.isfinite().all()
 
 
-@every_method
-@every_base
-def test_a_critic_that_waits_with_zero_gradients_keeps_its_weights(name, base):
+@every_method_with({"own": {}, "auto": AUTO}, sorted(METHODS.keys() - {"iterative-regularization"}))
+def test_a_critic_that_waits_with_zero_gradients_keeps_its_weights(name, variant):
+    """Iterative regularization draws the weights to zero by definition."""
     torch.manual_seed(0)
     params = [torch.randn(4, 200) / 20, torch.randn(4)]
-    role = {"adversary": True} if base or name == "auto" else {}
-    opt, before = build_or_skip(name, params, **base, **role), [p.clone() for p in params]
-    if name == "iterative-regularization":
-        pytest.skip("it draws the weights to zero by definition")
+    role = {"adversary": True} if variant or name == "auto" else {}
+    opt, before = build(name, params, **variant, **role), [p.clone() for p in params]
 
     def closure():
         for parameter in params:

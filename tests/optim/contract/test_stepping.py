@@ -10,15 +10,23 @@ from numpy.testing import assert_allclose, assert_array_equal
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
 import torch_vi as vi
-from tests.optim.contract.runs import VARIANTS, answer, assert_same, every_variant, run, start
+from tests.optim.contract.runs import (
+    VARIANTS,
+    answer,
+    assert_same,
+    every_method_and_variant,
+    run,
+    start,
+)
 from tests.optim.problem import Problem, by_phases
+from tests.optim.refusals import every_method_with
 from tests.optim.registry import (
     DOCUMENTED,
     METHODS,
+    PHASED,
     build,
     documented,
     every_method,
-    every_phased_method,
     through_a_file,
 )
 
@@ -77,8 +85,7 @@ def test_it_solves_a_strongly_monotone_problem(name, dtype):
     assert problem.x.dtype == dtype
 
 
-@every_phased_method
-@every_variant
+@every_method_with(VARIANTS, PHASED)
 def test_closure_and_phases_agree(name, variant):
     whole, parts = start(name, variant), start(name, variant)
     for _ in range(8):
@@ -87,8 +94,7 @@ def test_closure_and_phases_agree(name, variant):
         assert_same(whole, parts)
 
 
-@every_method
-@every_variant
+@every_method_and_variant
 def test_resuming_is_exact(name, variant):
     problem, opt = unbroken = start(name, variant)
     run(opt, problem, 4)
@@ -104,8 +110,7 @@ def test_resuming_is_exact(name, variant):
         other.step(other_problem)
 
 
-@every_phased_method
-@every_variant
+@every_method_with(VARIANTS, PHASED)
 def test_resuming_is_exact_after_every_phase(name, variant):
     (problem, opt), (other_problem, other) = start(name, variant), start(name, variant)
     for _ in range(11):
