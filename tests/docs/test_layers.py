@@ -1,6 +1,7 @@
 """Imports point one way, as the table in docs/architecture.md says."""
 
 import ast
+import graphlib
 import re
 
 import pytest
@@ -20,15 +21,41 @@ DEPTHS = documented_depths()
 PARTS = {path.stem: path for path in PACKAGE.iterdir() if not path.name.startswith(("__", "py."))}
 
 
-def imported_parts(path):
-    for file in path.rglob("*.py") if path.is_dir() else [path]:
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for alias in node.names:
-                    package, _, rest = f"{prefix}{alias.name}".partition(".")
-                    if package == "torch_vi":
-                        yield rest.partition(".")[0]
+FILES = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+    for file in PACKAGE.rglob("*.py")
+}
+
+
+def imported_modules(file):
+    """Also inside functions and under `TYPE_CHECKING`."""
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{file} has a relative import"
+            for alias in node.names:
+                yield name if (name := f"{node.module}.{alias.name}") in FILES else node.module
+
+
+IMPORTS = {module: FILES.keys() & imported_modules(file) for module, file in FILES.items()}
+
+
+def part_of(module):
+    return module.partition(".")[2].partition(".")[0]
+
+
+def imported_parts(part):
+    return {
+        part_of(used) for module in IMPORTS if part_of(module) == part for used in IMPORTS[module]
+    }
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    order = list(
+        graphlib.TopologicalSorter(IMPORTS).static_order()
+    )  # or its error names the circle
+    assert order.index("torch_vi.optim._core.point") < order.index("torch_vi.optim._core.method")
 
 
 def test_the_table_has_every_part():
@@ -38,5 +65,5 @@ def test_the_table_has_every_part():
 @pytest.mark.parametrize("name", sorted(PARTS))
 def test_a_part_imports_only_what_is_below_it(name):
     depth = DEPTHS.get(name, max(DEPTHS.values()))  # the private helpers are at the bottom
-    used = set(imported_parts(PARTS[name])) & DEPTHS.keys() - {name}
+    used = imported_parts(name) & DEPTHS.keys() - {name}
     assert {other for other in used if DEPTHS[other] <= depth} == set()

@@ -5,16 +5,19 @@ import os
 import pickle
 import shutil
 import subprocess
+from functools import reduce
 
 import pytest
 import torch
 from numpy.testing import assert_allclose
+from torch import Tensor
 
 import torch_vi as vi
 from tests.optim.contract.runs import answer, assert_same, run, start
 from tests.optim.problem import SETS
 from tests.optim.refusals import every_method_with
 from tests.optim.registry import build, through_a_file
+from torch_vi import compat
 from torch_vi.optim._core.edits import SAMPLE_SIZE
 from torch_vi.tensors.sweep import Kernel
 
@@ -96,6 +99,34 @@ def test_every_set_and_penalty(name, sets, variant):
 
 @needs_compiler
 @pytest.mark.parametrize(
+    "method", [vi.ExtraAdam, vi.OE, vi.AutoMinMax, compat.ExtraSGD, compat.OMD]
+)
+@pytest.mark.parametrize("lookahead", [None, vi.Lookahead(2)])
+def test_an_ema_counts_each_iterate_once(method, lookahead, served):
+    """One group is the kernel's, and one is declined. A parameter may get no gradient."""
+    params = [torch.randn(3, dtype=torch.float64) for _ in range(2)]
+    params.append(torch.randn(6, dtype=torch.float64)[::2])
+    groups = [{"params": params[:2]}, {"params": params[2:]}]
+    opt = method(groups, lr=0.1, output=vi.outputs.EMA(0.75), lookahead=lookahead, compile=True)
+
+    def closure():
+        for index, p in enumerate(params):
+            p.grad = None if (index, opt.iteration) == (1, 2) else p + 1
+
+    iterates = []
+    for _ in range(5):
+        for _ in range(2 if method is compat.ExtraSGD else 0):
+            opt.extrapolation(closure)
+        opt.step(closure)
+        iterates.append(torch.cat(params))
+    with opt.output():
+        expected = reduce(lambda mean, iterate: 0.75 * mean + 0.25 * iterate, iterates)
+        torch.testing.assert_close(torch.cat(params), expected, rtol=0, atol=1e-12)
+    assert served or method is vi.AutoMinMax  # whose Lookahead follows the move
+
+
+@needs_compiler
+@pytest.mark.parametrize(
     ("method", "calls"),
     [(vi.ExtraAdam, 2), (vi.ExtraSGD, 2), (vi.OptimisticAdam, 1), (vi.GradientDescentAscent, 1)],
 )
@@ -117,19 +148,24 @@ def test_a_move_is_one_call_and_no_other_pass(method, calls, served):
 
 @needs_compiler
 @both_kinds
-def test_what_the_kernel_cannot_take_goes_the_usual_way(method, served):
+@pytest.mark.parametrize(
+    "odd", [Tensor.bfloat16, Tensor.half, lambda block: block.mT, lambda block: block[..., ::2]]
+)
+def test_a_group_with_a_tensor_that_the_kernel_cannot_take_goes_the_usual_way(method, odd, served):
     def make():
         block = torch.randn(2, 3, 4, 5)
         taken = [block.clone(), block.double(), block.to(memory_format=torch.channels_last)]
         taken += [torch.randn(()), torch.randn(0), torch.randn(9)[2:]]
-        left = [block.bfloat16(), block.half(), block.clone().mT, torch.randn(8)[::2]]
-        return [*taken, *left]
+        return [*taken, torch.randn(3), odd(block)]
+
+    def in_two_groups(params, **options):
+        return method([{"params": params[:-2]}, {"params": params[-2:]}], **options)
 
     def gradient(value, index, call):
         return value.contiguous(memory_format=torch.channels_last) if index == 2 else value
 
-    compare(method, make, gradient=gradient, eps=1e-3)
-    assert sorted(served[-2:]) == [1, 5]
+    compare(in_two_groups, make, gradient=gradient, eps=1e-3)
+    assert served[-4:] == [5, 1, 5, 1]
 
 
 GRADIENTS = {

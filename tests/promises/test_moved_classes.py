@@ -6,11 +6,15 @@ import pytest
 
 from torch_vi.games import Traffic
 from torch_vi.games.traffic import plans, roads, tntp
+from torch_vi.optim import AMP, Certificate
 
 
 @pytest.mark.parametrize(
     ("module", "moved"),
     [
+        ("optim.accelerated", AMP),
+        ("optim.certificate", Certificate),
+        ("optim._core.certificate", Certificate),
         ("games.traffic", Traffic),
         ("games.plans", plans.Plan),
         ("games.roads", roads.Costs),

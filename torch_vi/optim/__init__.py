@@ -3,10 +3,9 @@
 import sys
 
 from torch_vi.optim._core import migrations
-from torch_vi.optim._core.certificate import Certificate
 from torch_vi.optim._core.line_search import OperatorError
 from torch_vi.optim._core.method import Method
-from torch_vi.optim.accelerated import AMP, AcceleratedMirrorProx
+from torch_vi.optim.accelerated import AMP, AcceleratedMirrorProx, Certificate, certificate
 from torch_vi.optim.adaptive import AdaptiveExtraGradient
 from torch_vi.optim.alternating import (
     AlternatingDescentAscent,
@@ -113,4 +112,6 @@ METHODS: dict[str, type[Method]] = {
 }
 """Each method's class, by its name in configs."""
 
-sys.modules[f"{__name__}.run"] = migrations  # where a pickle of format 1 looks for its `Run`
+# Where a released pickle looks for `Run` and for `Certificate`.
+sys.modules[f"{__name__}.run"] = migrations
+sys.modules[f"{__name__}.certificate"] = sys.modules[f"{__name__}._core.certificate"] = certificate

@@ -12,7 +12,7 @@ from torch_vi.optim._core.method import Method
 from torch_vi.optim._core.options import Options, Params
 from torch_vi.optim._core.point import Point
 from torch_vi.optim._core.state import ANCHOR
-from torch_vi.optim.accelerated import AGGREGATE_BETWEEN_ITERATIONS
+from torch_vi.optim.accelerated.mirror_prox import AGGREGATE_BETWEEN_ITERATIONS
 from torch_vi.tensors.memory import ORDINARY
 
 _MOST_INNER = 10**7

@@ -1,4 +1,4 @@
-"""The running mean behind `opt.output()`: what it stores, and how a point enters it."""
+"""The running mean behind `opt.output()`, and Lookahead's slow weights."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -10,30 +10,42 @@ from torch import Tensor
 
 from torch_vi.optim._core import norms
 from torch_vi.optim._core.point import Point
-from torch_vi.optim._core.state import ANSWER
-from torch_vi.optim.lookahead import SLOW, Lookahead
-from torch_vi.outputs import EMA, Best, Last, Output, _Visit
+from torch_vi.optim._core.state import ANSWER, OWED
+from torch_vi.optim.lookahead import Lookahead
+from torch_vi.outputs import Best, Last, Output, _Visit
 from torch_vi.tensors import Number, Scalar, Vector, is_nonzero, largest
 from torch_vi.tensors.scalars import choose, quotient
+from torch_vi.tensors.tiles import tiled
 
+_SLOW = "slow"
 _TRAIL = "trail"
 """The iterate before the last."""
 
 
 def points(output: Output, lookahead: Lookahead | None) -> tuple[str, ...]:
     """The points that the output and Lookahead store."""
-    slow = (SLOW,) if lookahead else ()
+    slow = (_SLOW,) if lookahead else ()
     if isinstance(output, Last):
         return slow
     return (*slow, ANSWER, _TRAIL) if isinstance(output, Best) else (*slow, ANSWER)
 
 
-def prepare_last_move(z: Point) -> None:
-    """Let the compiled kernel advance an EMA, if the move will give the iteration's result."""
-    output, lookahead, number = z.settings["output"], z.layout.lookahead, z.progress.iteration + 1
-    is_final = z.layout.only_moves and not (lookahead and lookahead._may_pull(z))
-    if is_final and type(output) is EMA and number > 1 and output.decay:
-        z.answer_share = output._share(_Visit(number), {})
+def pull_back(z: Point, last: Vector) -> None:
+    """Lookahead's pull at the end of an iteration, for the parameters that are due and train."""
+    lookahead = z.layout.lookahead
+    if (z.progress.iteration + 1) % lookahead.every == 0:
+        for state in z.states:
+            state[OWED] = state["step"] > 0
+    if due := z.where(lambda p, state: state[OWED] and (p.requires_grad or p.grad is not None)):
+        slow = z[_SLOW].on(due)
+        for piece, ends, points in tiled(slow, last, z.params):
+            points.copy_(piece.lerp_(ends, lookahead.weight))
+        z.project(due)  # the first slow point may be outside the set
+        slow.copy_(z.params.only({g.index for g in z.groups if g.prox.constraint is not None}))
+        z.restart()
+        for group, part in zip(z.groups, due.parts, strict=True):
+            for position in part:
+                group.states[position][OWED] = False
 
 
 def offer_iterate(z: Point, iterate: Vector) -> None:
@@ -41,8 +53,7 @@ def offer_iterate(z: Point, iterate: Vector) -> None:
     output = z.settings["output"]
     if output._takes_iterates and ANSWER in z.layout.averages:
         speed = _speed(z, iterate) if isinstance(output, Best) else math.nan
-        rest = iterate.off(z.answered) if z.answer_share else iterate
-        offer(z, rest, _Visit(z.progress.iteration + 1, speed=speed))
+        offer(z, iterate, _Visit(z.progress.iteration + 1, speed=speed))
 
 
 def offer(z: Point, point: Vector, visit: _Visit) -> None:

@@ -5,19 +5,17 @@ one iteration to the next has to live in a tensor that is written in place. A co
 the end of its first iteration, which Python still tells apart from the others.
 """
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torch_vi.optim._core.state import Progress, State
 from torch_vi.tensors import widest
 
-if TYPE_CHECKING:
-    from torch_vi.optim._core.method import Method
-    from torch_vi.optim._core.point import Point
-
 _COUNTS = ("iteration", "age", "operator_calls")
-_WARM_UP = (
+WARM_UP = (
     "a CUDA graph cannot capture this iteration, since it sets up state that every replay would "
     "set up again. Take one whole iteration with the same parameters and options before the capture"
 )
@@ -27,26 +25,27 @@ def is_under_way() -> bool:
     return torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
 
 
-def check(opt: "Method", *, is_whole: bool) -> None:
-    """Before a step that is being captured. `is_whole` says that it is a whole iteration."""
-    loop, z = opt._loop, opt._loop.point
-    if z is None or not z.is_current(opt.param_groups, opt.state):
-        z = None
-    if z is not None and z.counters is None:
+def check_warm_up(progress: Progress, why_not_capturable: str | None) -> None:
+    """Before a step that is being captured."""
+    if why_not_capturable:
         raise RuntimeError(
-            f"a CUDA graph cannot capture this step, since {z.why_not_capturable}. Or capture the "
+            f"a CUDA graph cannot capture this step, since {why_not_capturable}. Or capture the "
             "forward and backward passes only, and call step() outside the graph"
         )
-    if z is None or not isinstance(z.progress.age, Tensor):
-        raise RuntimeError(_WARM_UP)
-    if not (is_whole or loop.is_extrapolating or loop.has_extrapolated):
+    if not isinstance(progress.age, Tensor):
+        raise RuntimeError(WARM_UP)
+
+
+def check_step(groups: Sequence[dict[str, Any]], device: torch.device, *, is_whole: bool) -> None:
+    """`is_whole` says that the graph will hold all phases of the iteration."""
+    if not is_whole:
         raise RuntimeError(
             "a CUDA graph has to hold a whole iteration, and this step() is only a part of one. "
             "Give it a closure, or capture extrapolation() and then step()"
         )
-    for group in z.groups:
-        for value in (group.options["lr"], *group.options.get("betas", ())):
-            if isinstance(value, Tensor) and value.device != z.parameters[0].device:
+    for group in groups:
+        for value in (group["lr"], *group.get("betas", ())):
+            if isinstance(value, Tensor) and value.device != device:
                 raise RuntimeError(
                     f"a CUDA graph would not see a change of an option on {value.device}. Put "
                     "that tensor on the parameters' device, or give a number"
@@ -56,23 +55,23 @@ def check(opt: "Method", *, is_whole: bool) -> None:
 class Counters:
     """The tensors that hold the running numbers of one optimizer."""
 
-    def __init__(self, z: "Point") -> None:
-        self._device, self._dtype = z.parameters[0].device, widest(z.parameters[0])
+    def __init__(self, progress: Progress, parameter: Tensor) -> None:
+        self._device, self._dtype = parameter.device, widest(parameter)
         self._homes = [
             {name: value for name, value in numbers.items() if self._is_home(value)}
-            for numbers in _tables(z)
+            for numbers in _tables(progress)
         ]
 
-    def settle(self, z: "Point") -> None:
+    def settle(self, progress: Progress, states: Iterable[State]) -> None:
         """At the end of an iteration, put each number into its tensor."""
-        for numbers, homes in zip(_tables(z), self._homes, strict=True):
+        for numbers, homes in zip(_tables(progress), self._homes, strict=True):
             for name, value in numbers.items():
                 if value is homes.get(name) or not (name in _COUNTS or _is_real(value)):
                     continue
                 if name not in homes:
                     homes[name] = self._new(0, self._dtype)
                 numbers[name] = homes[name].fill_(value)
-        for state in z.states:
+        for state in states:
             if not self._is_home(state["step"]) and state["step"] > state["first_step"]:
                 state["step"] = self._new(state["step"], torch.float32)  # as torch's kernel wants
 
@@ -81,12 +80,12 @@ class Counters:
 
     def _new(self, value: Any, dtype: torch.dtype) -> Tensor:
         if is_under_way():
-            raise RuntimeError(_WARM_UP)
+            raise RuntimeError(WARM_UP)
         return torch.full((), float(value), dtype=dtype, device=self._device)
 
 
-def _tables(z: "Point") -> tuple[dict[str, Any], ...]:
-    return vars(z.progress), z.memory, z.progress.output_memory
+def _tables(progress: Progress) -> tuple[dict[str, Any], ...]:
+    return vars(progress), progress.memory, progress.output_memory
 
 
 def _is_real(value: Any) -> bool:

@@ -127,20 +127,22 @@ class Closures:
         return total.mul_(1 / weights).like(self._z.params)
 
     def _with_decay(self, field: Vector) -> Vector:
+        """Unless the method's move adds the weight decay. Whoever asked is shown all of F."""
         z, smooth = self._z, self._smooth_field
-        # A move adds the decay while it has the weights in the cache.
-        z.owes_decay = z.layout.only_moves and smooth is None and not self._observers
-        for group in () if z.owes_decay else z.groups:
+        if z.layout.only_moves and not self._observers:
+            return field
+        decayed = field
+        for group in z.groups:
             if group.options["weight_decay"]:
                 if smooth is not None:  # what only G depends on decays too
                     decaying = {g.index for g in z.groups if g.options["weight_decay"]}
                     missing = smooth.only(decaying).off(field)
-                    field = field + missing.clone().zero_() if missing else field
-                field = Vector([*map(Group.with_weight_decay, z.groups, field.parts)])
+                    decayed = field + missing.clone().zero_() if missing else field
+                decayed = Vector([*map(Group.with_weight_decay, z.groups, decayed.parts)])
                 break
         while self._observers:
-            self._observers.pop()(z, field if smooth is None else field + smooth)
-        return field
+            self._observers.pop()(z, decayed if smooth is None else decayed + smooth)
+        return field if z.layout.only_moves else decayed
 
     def _why_no_gradient(self, name: str) -> str:
         if name == "smooth":

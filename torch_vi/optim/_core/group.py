@@ -1,80 +1,37 @@
-"""One parameter group, as a step sees it: its tensors, their states, its base and its prox."""
+"""One parameter group, as a step sees it: its members, with their base and their prox."""
 
-from collections.abc import Callable, Container, Hashable, Iterable
-from math import inf
+from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
 
-from torch_vi._utils import checks, distributed
-from torch_vi.constraints.geometry import Entropy, ShardedEntropy
 from torch_vi.constraints.prox import Prox
+from torch_vi.optim._core.base import Batch, Plain
+from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import Layout, Progress, State, fit
-from torch_vi.optim.bases import base_of
-from torch_vi.optim.bases.roles import role_of
 from torch_vi.tensors import Number, Part, packing
 from torch_vi.tensors.memory import is_dense
-from torch_vi.tensors.sharded import Shard, is_sharded, local
-
-_MOST_KEPT = 8
+from torch_vi.tensors.sharded import local
 
 
-class Group:
-    """Tensors go by their position in the group. Numbers are read from `options` when needed.
+class Group(Members):
+    """It takes in the parameters' states, adds the weight decay, and projects.
 
     Attributes:
-        options: the user's own dict, from `param_groups`.
         role: which player it is.
-        parameters: the user's own tensors, which have the `.grad`.
-        tensors: what a move writes into. Of a sharded parameter, that is this process's part.
-        states: those of the parameters that have had a gradient.
-        slots: the names of the base's vectors.
-        vectors: the stored vectors by name, which cover the same parameters as `states`.
-        shards: the way from a sharded parameter's part to the whole and back.
         is_uniform: whether the tensors with a state are dense, and of one dtype on one device.
     """
 
     follows_edits = True
     """Whether weights that are loaded between two half-steps replace the anchor."""
 
-    def __init__(self, index: int, options: dict[str, Any]) -> None:
-        self.index = index
-        self.options = options
-        self.parameters: list[Tensor] = list(options["params"])
-        self.sign = -1.0 if options["maximize"] else 1.0
-        self.role = role_of(options.get("adversary"), self.parameters)
-        self.base = base_of(options, self.role)
-        self.base.complete(options)
-        self.prox = Prox(options["constraint"], options["penalty"], scaled=self.base.scaled)
-        self.base.check(self.prox)
-        self.has_prox = bool(self.prox)
-        self.states: dict[int, State] = {}
-        self.slots = self.base.slots(options)
-        self.vectors: dict[str, Part] = {name: {} for name in self.slots}
-        self.is_uniform = True
+    def __init__(self, index: int, options: dict[str, Any], role: str, base: Plain) -> None:
+        base.complete(options)
+        prox = Prox(options["constraint"], options["penalty"], scaled=base.scaled)
+        base.check(prox)
+        super().__init__(index, options, prox, base.slots(options))
+        self.role, self.base, self.is_uniform = role, base, True
         self._decayed: Part = {}
-        self._kept: dict[Hashable, Any] = {}
-        self.tensors: Part = {
-            position: self.writable(parameter)
-            for position, parameter in enumerate(self.parameters)
-            if not nn.parameter.is_lazy(parameter) and parameter.is_floating_point()
-        }
-        self.shards = {i: Shard(p) for i, p in enumerate(self.parameters) if is_sharded(p)}
-        split = {position: shard for position, shard in self.shards.items() if shard.splits_rows}
-        if split and isinstance(self.prox.geometry, Entropy):
-            self.prox.geometry = ShardedEntropy(
-                self.prox.geometry.total, self.prox.geometry.shift, split
-            )
-
-    def writable(self, parameter: Tensor) -> Tensor:
-        tensor: Tensor = local(parameter)
-        return tensor
-
-    def name(self, position: int) -> str:
-        if "param_names" in self.options:
-            return f"parameter {self.options['param_names'][position]!r}"
-        return f"parameter {position} of group {self.index}"
 
     def check(self) -> None:
         """Refuse parameters on which no step would be right. Others are checked when they train."""
@@ -115,35 +72,6 @@ class Group:
         self.is_uniform = self.is_uniform and is_alike and is_dense(tensor)
         return is_new
 
-    def read_lr(self) -> float:
-        lr = self.options["lr"]
-        return lr if type(lr) is float and 0 <= lr < inf else checks.non_negative("lr", lr)
-
-    def gradients(self, addresses: Container[int]) -> Part:
-        """The gradients that there are. `addresses` are those of the memory that a step writes."""
-        found = {}
-        for position, parameter in enumerate(self.parameters):
-            gradient = parameter.grad
-            if gradient is None:
-                continue
-            if gradient.layout is not torch.strided:
-                gradient = self.from_sparse(position, gradient)
-            # After `x.grad = y.detach()`, moving y would change the gradient under our hands.
-            is_alias = type(gradient) is Tensor and gradient.data_ptr() in addresses
-            if is_alias or gradient.dtype is not parameter.dtype:
-                gradient = gradient.to(parameter.dtype, copy=True)
-            found[position] = gradient
-        if self.shards:
-            for position in sorted(self.shards.keys() & found.keys()):
-                found[position] = self.shards[position].of_gradient(found[position])
-        return found
-
-    def from_sparse(self, position: int, gradient: Tensor) -> Tensor:
-        raise RuntimeError(
-            f"{self.name(position)} has a sparse gradient, and only dense ones are supported. "
-            "Pass sparse=False to the embedding, or use the optimizers of torch_vi.compat"
-        )
-
     def decay(self, *, decoupled: bool) -> float:
         """The weight decay of this kind, unless the base applies it."""
         options = self.options
@@ -165,25 +93,10 @@ class Group:
             torch.add(gradient, tensor, alpha=self.sign * decay, out=self._decayed[position])
         return {position: self._decayed[position] for position in gradients}
 
-    def whole(self, position: int, tensor: Tensor) -> Tensor:
-        """All of a tensor that is laid out as this parameter is. Every process has to ask."""
-        return self.shards[position].gather(tensor) if position in self.shards else tensor
-
-    def peers(self, position: int) -> distributed.Peers:
-        """The processes that take the same step on this parameter, or on parts of it."""
-        if position in self.shards:
-            return self.shards[position].process_groups
-        return distributed.replicas_of(self.parameters[position])
-
-    def kept(
-        self, key: Hashable, make: Callable[[], Any], is_valid: Callable[[Any], bool] = bool
-    ) -> Any:
-        """What the base would otherwise make anew in each step. No resume needs it."""
-        if key not in self._kept or not is_valid(self._kept[key]):
-            if len(self._kept) >= _MOST_KEPT + len(self.shards):
-                self._kept.clear()
-            self._kept[key] = make()
-        return self._kept[key]
+    def add_weight_decay(self, batch: Batch) -> None:
+        """`with_weight_decay` for a batch, whose field it replaces."""
+        field = dict(zip(batch.positions, batch.field, strict=True))
+        batch.field = [*self.with_weight_decay(field).values()]
 
     def project_(self, positions: Iterable[int], step: Number | None) -> None:
         """The prox after a step of this size. With None, the shortest way into the set."""

@@ -15,6 +15,7 @@ from torch_vi.optim._core import (
     documentation,
     loops,
     projections,
+    resets,
     saving,
     tracing,
 )
@@ -93,7 +94,7 @@ class Method(StatefulOptimizer):
         if not torch.compiler.is_compiling():
             return self._step(closure, smooth, full)
         is_bare = closure is None and smooth is None and full is None
-        if is_bare and self._takes_one_call and tracing.traced_step(self):
+        if is_bare and self._takes_one_call and tracing.traced_step(self.param_groups, self._key):
             return None
         return self._untraced_step(closure, smooth, full)
 
@@ -155,16 +156,16 @@ class Method(StatefulOptimizer):
 
     def _finish(self, z: Point) -> None:
         """End the iteration."""
-        progress, lookahead = z.progress, z.layout.lookahead
+        progress = z.progress
         progress.phase = 0
         progress.age += 1
-        if z.layout.averages:
-            if lookahead:
-                lookahead._pull_back(z, self._last(z))
+        if z.layout.averages and not z.ema_in_move():
+            if z.may_pull():
+                averages.pull_back(z, self._last(z))
             averages.offer_iterate(z, self._last(z))
         progress.iteration += 1
         if z.counters:
-            z.counters.settle(z)
+            z.counters.settle(progress, z.states)
 
     # What the solver calls, between iterations
 
@@ -200,7 +201,7 @@ class Method(StatefulOptimizer):
         if loop.open_outputs:
             raise RuntimeError("cannot step inside `with opt.output():`, which would undo the step")
         if capture.is_under_way():
-            capture.check(self, is_whole=closure is not None or self._takes_one_call)
+            self._check_capture(closure)
         z = self._open()
         closures = Closures(z, closure, smooth, full, self._is_idle, loop.modules, loop.observers)
         if closure is None and not z.states and _is_rehearsal(z):
@@ -227,10 +228,8 @@ class Method(StatefulOptimizer):
             raise
         finally:
             torch.set_grad_enabled(had_gradients)
-            if z.answer_share:
-                z.answer_share, z.answered = 0.0, z.params.only(())
             z.publish()
-            z.edits.note(z)
+            z.note_weights()
         loop.has_extrapolated = loop.is_extrapolating
         for watcher in loop.watchers:
             watcher._after_step(z)
@@ -247,11 +246,8 @@ class Method(StatefulOptimizer):
         if z.minds_projections and (warning := projections.look_for(z)):
             loop.say_once(warning, type(self).__name__)
         self._refresh(z)
-        if z.edits.has_reset:
-            z.edits.has_reset = False
-            loop.resets += 1
-            if loop.resets > _MOST_RESETS:
-                loop.say_once(loops.EDITS, type(self).__name__)
+        if loop.resets > _MOST_RESETS:
+            loop.say_once(loops.EDITS, type(self).__name__)
         return z
 
     def _view(self) -> Point:
@@ -271,11 +267,27 @@ class Method(StatefulOptimizer):
         if (policy := z.settings["policy"]) is not None:
             z.steps = policy.steps(z.progress.iteration + 1, self._blocks())
             checks.non_negative("the policy's step", z.steps.step)
-        z.refresh()
+        self._follow_script(z)
+
+    def _follow_script(self, z: Point) -> None:
+        """Take in what a script has written into the step sizes and the weights."""
+        z.read_step_sizes()
+        could_undo = z.edits.left and (z.progress.phase or z.layout.outlives_iteration)
+        if could_undo and resets.follow_edits(z) and z is self._loop.point:
+            self._loop.resets += 1
 
     @property
     def _takes_one_call(self) -> bool:
         return not self._needs_closure and len(self._phases()) == 1
+
+    def _check_capture(self, closure: Closure | None) -> None:
+        loop, z = self._loop, self._loop.point
+        if z is None or not z.is_current(self.param_groups, self.state):
+            raise RuntimeError(capture.WARM_UP)
+        capture.check_warm_up(z.progress, z.why_not_capturable)
+        is_by_hand = loop.is_extrapolating or loop.has_extrapolated
+        is_whole = closure is not None or self._takes_one_call or is_by_hand
+        capture.check_step(self.param_groups, z.parameters[0].device, is_whole=is_whole)
 
     def _check_call(self, z: Point, closure: Any, smooth: Any, full: Any) -> None:
         name, loop = type(self).__name__, self._loop
@@ -299,7 +311,7 @@ class Method(StatefulOptimizer):
         loop, progress = self._loop, z.progress
         field = closures.field()
         if is_whole:  # Lightning runs all of the user's code inside the closure
-            z.refresh()
+            self._follow_script(z)
         if loop.has_extrapolated and not (progress.phase or loop.is_extrapolating):
             self._advance(z, field.only(()))  # that extrapolation found no gradient
         self._advance(z, field)
@@ -309,8 +321,6 @@ class Method(StatefulOptimizer):
     def _advance(self, z: Point, field: Vector) -> None:
         phases, index = self._phases(), z.progress.phase
         if index + 1 >= len(phases):
-            if z.kernel:
-                averages.prepare_last_move(z)
             phases[-1](z, field)
             self._finish(z)
             return

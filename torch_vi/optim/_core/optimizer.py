@@ -26,9 +26,9 @@ from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.options import Declared, Modules, Params
 from torch_vi.optim._core.point import Point
 from torch_vi.optim._core.refusals import Feature
-from torch_vi.optim._core.state import ANCHOR, DISPLACEMENT, Layout, Progress, find_progress
-from torch_vi.optim.bases import editions, foreign
-from torch_vi.optim.lookahead import OWED
+from torch_vi.optim._core.state import ANCHOR, DISPLACEMENT, OWED, Layout, Progress, find_progress
+from torch_vi.optim.bases import base_of, editions, foreign
+from torch_vi.optim.bases.roles import role_of
 from torch_vi.tensors import sweep
 
 
@@ -59,7 +59,7 @@ class StatefulOptimizer(Optimizer):
     _memory: Mapping[str, float] = {}
     """Its running numbers, with their first values. The constructor's `memory=` adds to them."""
     _only_moves: ClassVar[bool] = False
-    """Whether each field goes straight into one `z.move`, which may then add the weight decay."""
+    """Whether each field goes straight into one move, which then adds the weight decay to it."""
     _takes_plain_steps: ClassVar[bool] = False
     """Whether it moves only through `own_steps.take`, so that Lookahead can count those steps."""
     _group_class: ClassVar[type[Group]] = Group
@@ -104,7 +104,7 @@ class StatefulOptimizer(Optimizer):
         inspect.unwrap(Optimizer.add_param_group)(self, entry := {**param_group, **resolved})
         try:
             wrappers.note_group(self, entry)
-            group = self._group_class(len(self.param_groups) - 1, entry)
+            group = self._new_group(len(self.param_groups) - 1, entry)
             group.check()
             refusals.check(type(self), self._refuses, group)
             self._check_group(group)
@@ -244,6 +244,10 @@ class StatefulOptimizer(Optimizer):
         devices = {parameter.device for group in groups for parameter in group.parameters}
         return None if len(devices) == 1 else "the parameters are not on one device"
 
+    def _new_group(self, index: int, entry: dict[str, Any]) -> Group:
+        role = role_of(entry.get("adversary"), entry["params"])
+        return self._group_class(index, entry, role, base_of(entry, role))
+
     @torch.no_grad()
     def _new_point(self, states: MutableMapping[Any, Any], *, is_scratch: bool = False) -> Point:
         settings = self._read_settings(self.param_groups)
@@ -255,7 +259,7 @@ class StatefulOptimizer(Optimizer):
                 entry["edition"] = base["edition"] = editions.of_group(entry, self._usual(settings))
             usual = options.resolve(base, self._usual(settings), self._declared())
             entry.update(usual | entry | settings)
-            groups.append(self._group_class(index, entry))
+            groups.append(self._new_group(index, entry))
             refusals.check(type(self), self._refuses, groups[-1])
         own, progress = self._own_points(settings), self._progress()
         earlier = self._loop.point

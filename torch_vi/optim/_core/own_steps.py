@@ -7,16 +7,12 @@ however few the entries. And each parameter counts its own steps, so a critic th
 one iteration is pulled as often as with an optimizer of its own.
 """
 
-from typing import TYPE_CHECKING
-
+from torch_vi.optim._core.point import Point
 from torch_vi.optim._core.state import DISPLACEMENT, is_projected
 from torch_vi.tensors import Vector
 
-if TYPE_CHECKING:
-    from torch_vi.optim._core.point import Point
 
-
-def take(z: "Point", field: Vector) -> None:
+def take(z: Point, field: Vector) -> None:
     """`z.move(field, z.lr)`, and the pull, if it is of this kind and is due."""
     if DISPLACEMENT not in z.layout.slots:
         z.move(field, z.lr)

@@ -10,16 +10,18 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils.distributed import drop_gathered_weights
+from torch_vi.optim._core import compiled_move
 from torch_vi.optim._core.capture import Counters
-from torch_vi.optim._core.edits import Edits, Samples
+from torch_vi.optim._core.edits import Edits, Samples, loaded_samples
 from torch_vi.optim._core.group import Group
-from torch_vi.optim._core.move import direction, move
-from torch_vi.optim._core.state import ANCHOR, Layout, Progress, State
+from torch_vi.optim._core.move import Move
+from torch_vi.optim._core.state import ANCHOR, ANSWER, DISPLACEMENT, OWED, Layout, Progress, State
+from torch_vi.outputs import EMA
 from torch_vi.policies import Steps
-from torch_vi.tensors import Number, PerGroup, Scalar, Vector, is_nonzero, of_group, widest
+from torch_vi.tensors import Number, Part, PerGroup, Scalar, Vector, is_nonzero, of_group, widest
 from torch_vi.tensors.memory import ORDINARY, trade_
 from torch_vi.tensors.sharded import local
-from torch_vi.tensors.sweep import Kernel
+from torch_vi.tensors.sweep import Kernel, are_apart
 
 _OF_THE_BASE = ("base", "amsgrad", "adversary", "edition", "max_side", "whitening_rank")
 _STRUCTURE = (
@@ -54,16 +56,10 @@ class Point:
         steps: what the policy prescribes for this iteration.
         kernel: the compiled kernel, if it was asked for and can be had.
         counters: with `capturable=True`, what keeps the running numbers on the device.
-        owes_decay: whether the latest field still lacks the weight decay, which its move will add.
-        answer_share: if not 0, the kernel may count the next move's result into the answer so.
-        answered: the parameters for which it has done that.
     """
 
     # On a small game, a step's time goes to Python's calls, and each comprehension is one. So what
     # every step runs is written as plain loops.
-
-    move = move
-    direction = direction
 
     def __init__(
         self,
@@ -82,12 +78,11 @@ class Point:
         self.parameters = [parameter for group in groups for parameter in group.parameters]
         self.params = Vector([group.tensors for group in groups])
         self.lr, self.steps = PerGroup([]), Steps(1.0)
-        self.answer_share, self.answered = 0.0, self.params.only(())
         self.minds_projections = any(group.base.minds_projections for group in groups)
         self.is_sharded = any(group.shards for group in groups)
         is_ordinary = ORDINARY.issuperset(map(type, self.parameters))
-        self.why_not_capturable, self.owes_decay = why_not_capturable, False
-        self.counters = None if why_not_capturable else Counters(self)
+        self.why_not_capturable = why_not_capturable
+        self.counters = None if why_not_capturable else Counters(progress, self.parameters[0])
         kernel = (
             Kernel.load() if settings["compile"] and is_ordinary and not self.counters else None
         )
@@ -99,7 +94,7 @@ class Point:
         self._options = (*_STRUCTURE, *settings)
         self._group_marks = self._mark_groups([group.options for group in groups])
 
-        samples = Edits.samples_before(states, earlier)
+        samples = (earlier.edits.samples() if earlier else {}) | loaded_samples(states)
         if earlier is not None:  # what has left the groups may be changed unseen
             for parameter in set(earlier.parameters).difference(self.parameters):
                 states.get(parameter, {}).pop("progress", None)
@@ -155,7 +150,14 @@ class Point:
         self._entries = {"progress", *(name for group in self.groups for name in group.vectors)}
         self._state_marks = self._mark_states(self._all_states)
         self._note_addresses()
-        self.edits = Edits(self, samples, is_unchecked=is_unchecked)
+        self._samples_always = self.layout.outlives_iteration or self.minds_projections
+        watched = self.groups if self._samples_always or self.layout.anchor else []
+        may_look = not (self.is_sharded or self.counters)
+        self.edits = Edits(watched, samples, may_look=may_look, is_unchecked=is_unchecked)
+
+    def note_weights(self) -> None:
+        """The weights as they are now are our own work, and any change of them is an edit."""
+        self.edits.note(keeps_sample=self._samples_always or self.progress.phase > 0)
 
     def _note_addresses(self) -> None:
         self._addresses = [*map(Tensor.data_ptr, self._with_memory)]
@@ -181,8 +183,7 @@ class Point:
         self._survey(self.edits.samples(), is_unchecked=False)
         return self.gradient()
 
-    def refresh(self) -> None:
-        """Read the step sizes, and follow what a script has written into the weights."""
+    def read_step_sizes(self) -> None:
         self.lr = PerGroup([])
         for group in self.groups:
             lr = group.options["lr"] if self.counters else None
@@ -190,8 +191,6 @@ class Point:
                 self.lr.values.append(lr.detach().reshape(()).to(widest(lr)))
             else:
                 self.lr.values.append(group.read_lr() * self.steps.step)
-        if self.edits.left:
-            self.edits.follow(self)
 
     def publish(self) -> None:
         """Drop the copies of the parameters that others keep. Call it after a move."""
@@ -250,7 +249,96 @@ class Point:
         """The parameters that have taken a step."""
         return self.where(lambda _, state: is_nonzero(state["step"]))
 
-    # How a method moves the point, besides `move`
+    # How a method moves the point
+
+    def move(
+        self,
+        field: Vector,
+        step: Scalar,
+        *,
+        remember: bool = False,
+        from_anchor: bool = False,
+        previous: Vector | None = None,
+        optimism: Scalar = 0.0,
+        is_direction: bool = False,
+        project: bool = True,
+    ) -> None:
+        """z ← P_z(step·u), where u is the direction that each group's base makes of `field`.
+
+        A parameter that `field` lacks takes no step.
+
+        Args:
+            remember: `z.remember()` first.
+            from_anchor: `z.go_back()` first.
+            previous: step along u + optimism·(u − previous) instead, and keep u in `previous`.
+            is_direction: `field` is u itself, as `z.direction` gave it.
+            project: whether the step ends in the prox of the group's constraint and penalty.
+        """
+        moves, done, share = self._moves(field, is_direction), None, 0.0
+        if self.kernel and not is_direction:
+            share = self.ema_in_move() if from_anchor or not self.layout.anchor else 0.0
+            vectors = {
+                "keep" if remember else "origin": self.anchor if remember or from_anchor else None,
+                "previous": previous,
+                "answer": self[ANSWER] if share else None,
+            }
+            if are_apart(self.parameters):
+                moves = compiled_move.take(self.kernel, moves, step, optimism, share, vectors)
+            done = field.off(field.only({move.group.index for move in moves}))
+        for move in moves:
+            if move.decay and previous is None:  # the optimistic move adds it tile by tile
+                move.add_decay()
+        if remember:
+            self.remember(done=done)
+        elif from_anchor:
+            self.go_back(done=done)
+
+        clamped = []
+        for move in moves:
+            index = move.group.index
+            kept = None if previous is None else previous.parts[index]
+            if move.take(of_group(step, index), kept, of_group(optimism, index), project):
+                clamped.append(move.group)
+        for group in self.groups:
+            if project and group.has_prox and group.prox.is_euclidean and group not in clamped:
+                group.project_(field.parts[group.index], of_group(step, group.index))
+        if share and done is not None:
+            self[ANSWER].lerp_(self.params.off(done), share)
+
+    def ema_in_move(self) -> float:
+        """The share by which the iteration's last move advances an EMA, or 0 if it does not.
+
+        That saves the compiled kernel a pass, where the move's result is the iteration's.
+        """
+        output = self.settings["output"]
+        if not (self.kernel and type(output) is EMA and output.decay and self.progress.iteration):
+            return 0.0
+        is_pulled = DISPLACEMENT in self.layout.slots or self.may_pull()
+        is_projected = any(group.has_prox for group in self.groups)
+        is_result = self.layout.only_moves and not (is_pulled or is_projected)
+        return 1 - output.decay if is_result else 0.0
+
+    def may_pull(self) -> bool:
+        """Whether this iteration may end with Lookahead's pull toward its stored point."""
+        if (lookahead := self.layout.lookahead) is None:
+            return False
+        is_time = (self.progress.iteration + 1) % lookahead.every == 0
+        return is_time or any(state[OWED] for state in self.states)
+
+    def direction(self, field: Vector, *, out: Vector | None = None) -> Vector:
+        """What each group's base makes of `field`: in `out`, or else in tensors only to be read."""
+        parts: list[Part] = [{} for _ in self.groups]
+        for move in self._moves(field, is_direction=False):
+            index = move.group.index
+            parts[index] = move.direction(None if out is None else out.parts[index])
+        return Vector(parts)
+
+    def _moves(self, field: Vector, is_direction: bool) -> list[Move]:
+        moves, lacks_decay, is_capturable = [], self.layout.only_moves, self.counters is not None
+        for group in self.groups:
+            if part := field.parts[group.index]:
+                moves.append(Move(group, part, is_direction, lacks_decay, is_capturable))
+        return moves
 
     def remember(self, *, done: Vector | None = None) -> Vector:
         """Make the present point the anchor, to which an error returns, and give that anchor."""

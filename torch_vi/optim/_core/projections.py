@@ -5,25 +5,24 @@ base that mixes the entries has to know. We look now and then, since a look wait
 and see the edit in the samples of `Edits`, also if it went through `.data`.
 """
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
 from torch_vi._utils import distributed
-
-if TYPE_CHECKING:
-    from torch_vi.optim._core.point import Point
+from torch_vi.optim._core.point import Point
 
 LOOK_EVERY = 20
 
 
-def look_for(z: "Point") -> str | None:
+def look_for(z: Point) -> str | None:
     """Tell the bases of each projected parameter. Return a warning, if one of them has any."""
     if z.progress.iteration % LOOK_EVERY != 2:
         return None
-    rows = [row for row in z.edits.before_and_after() if row[0].base.minds_projections]
-    found = {(group, i) for group, i, was, now in rows if _is_projection(was, now)}
+    found = {
+        (group, position)
+        for group, position, was, now, _ in z.edits.findings()
+        if group.base.minds_projections and _is_projection(was, now)
+    }
     warning = None
     for group in z.groups:
         positions = {i for owner, i in found if owner is group}

@@ -24,6 +24,8 @@ ROTATED = ("rotated_avg", "rotated_avg_sq", "rotated_change_sq")
 """Adam's two moments, and the second one of F's change, in a preconditioner's coordinates."""
 DISPLACEMENT = "displacement"
 """The sum of a parameter's own steps since Lookahead last pulled it back."""
+OWED = "is_pull_due"
+"""Whether Lookahead has yet to pull the parameter, which may be frozen when its time comes."""
 PROJECTED_UNTIL = "projected_until"
 """Up to this step, the script is taken to clamp or mask the parameter after each."""
 
@@ -46,7 +48,13 @@ class Layout(NamedTuple):
     lookahead: Any
     """The `Lookahead` that pulls toward a stored point when an iteration ends, if there is one."""
     only_moves: bool
-    """Whether the method uses each field for one move from where it was taken, and nothing else."""
+    """Whether the method uses each field for one move from where it was taken, and nothing else.
+    Its fields then lack the weight decay, which the move adds while it has the weights at hand."""
+
+    @property
+    def outlives_iteration(self) -> bool:
+        """Whether a stored point does, so that it could undo an edit between two iterations."""
+        return bool(self.points or self.averages)
 
     @property
     def vectors(self) -> tuple[str, ...]:

@@ -7,13 +7,10 @@ is compiled in, and the kernels are the fused ones of every other step.
 
 import itertools
 import weakref
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
-
-if TYPE_CHECKING:
-    from torch_vi.optim._core.method import Method
 
 _SCHEDULED = ("lr", "weight_decay")
 """The options that compiled code may set before the step. Others are read when the graph runs."""
@@ -35,9 +32,8 @@ def register(opt: Any) -> int:
 
 
 @torch.no_grad()
-def traced_step(opt: "Method") -> bool:
+def traced_step(groups: list[dict[str, Any]], key: int) -> bool:
     """Put a step without a closure into the graph. Return whether that was possible."""
-    groups = opt.param_groups
     parameters = [parameter for group in groups for parameter in group["params"]]
     if not all(type(p) is Tensor or type(p) is torch.nn.Parameter for p in parameters):
         return False
@@ -47,7 +43,7 @@ def traced_step(opt: "Method") -> bool:
         [parameter.grad for parameter in parameters],
         [value for value in options if isinstance(value, Tensor)],
         [-1.0 if isinstance(value, Tensor) else value for value in options],
-        opt._key,
+        key,
     )
     return True
 

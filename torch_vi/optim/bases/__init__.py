@@ -6,12 +6,14 @@ from typing import Any
 import torch
 
 from torch_vi._utils.checks import Check
+from torch_vi.optim._core.base import PLAIN, Options, Plain
 from torch_vi.optim.bases import editions
 from torch_vi.optim.bases.foreign import Foreign
-from torch_vi.optim.bases.plain import Adam, Momentum, Options, Plain
+from torch_vi.optim.bases.plain import Adam, Momentum
 from torch_vi.optim.bases.roles import Role
 
-PLAIN, MOMENTUM, _ADAM = Plain(), Momentum(), Adam()
+_MOMENTUM, _ADAM = Momentum(), Adam()
+_NAMED = {"sgd": PLAIN, "adam": _ADAM, "soap": editions.SOAP}
 
 BASES: Mapping[str, Mapping[str, tuple[Any, Check]]] = {
     "sgd": PLAIN.options,
@@ -27,6 +29,5 @@ def base_of(options: Options, role: Role) -> Plain:
     if base == "auto":
         return editions.EDITIONS[options["edition"]].chains[role]
     if base is torch.optim.SGD:
-        return MOMENTUM if options["momentum"] else PLAIN
-    named = {"sgd": PLAIN, "adam": _ADAM, "soap": editions.SOAP}
-    return named[base] if isinstance(base, str) else Foreign(base)
+        return _MOMENTUM if options["momentum"] else PLAIN
+    return _NAMED[base] if isinstance(base, str) else Foreign(base)

@@ -7,20 +7,19 @@ import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 from operator import add
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torch_vi._utils import checks, distributed
+from torch_vi.optim._core.base import Batch, Options
+from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import State
 from torch_vi.optim.bases.directions import Directions
-from torch_vi.optim.bases.plain import Batch, Options, Scaled
+from torch_vi.optim.bases.plain import Scaled
 from torch_vi.tensors.precision import without_autocast
 from torch_vi.tensors.scalars import read
-
-if TYPE_CHECKING:
-    from torch_vi.optim._core.group import Group
 
 T = TypeVar("T")
 
@@ -67,7 +66,7 @@ class Part:
         """The script has clamped or masked this parameter. Adapt, or return a warning."""
         return None
 
-    def report(self, group: "Group") -> dict[str, float]:
+    def report(self, group: Members) -> dict[str, float]:
         """Its curves for the monitor."""
         return {}
 
@@ -172,12 +171,12 @@ class Chain(Scaled):
         torch._foreach_mul_(directions, factors)
         torch._foreach_copy_(out, directions)
 
-    def metrics(self, group: "Group", positions: list[int]) -> list[Tensor]:
+    def metrics(self, group: Members, positions: list[int]) -> list[Tensor]:
         metrics = super().metrics(group, positions)
         torch._foreach_div_(metrics, self._factors(group, positions, self._rules))
         return metrics
 
-    def report(self, group: "Group") -> dict[str, float]:
+    def report(self, group: Members) -> dict[str, float]:
         """Also the step size of the tensor that has trained longest, before its size counts."""
         found = {name: value for part in self.parts for name, value in part.report(group).items()}
         if self._rules and group.states:
@@ -211,7 +210,7 @@ class Chain(Scaled):
                 part.learn(batch, values[row * size : (row + 1) * size])
 
     @staticmethod
-    def _factors(group: "Group", positions: list[int], rules: Sequence[StepRule]) -> list[float]:
+    def _factors(group: Members, positions: list[int], rules: Sequence[StepRule]) -> list[float]:
         factors = []
         for position in positions:
             state, shape, product = group.states[position], group.parameters[position].shape, 1.0

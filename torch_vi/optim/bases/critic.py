@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils import checks
+from torch_vi.optim._core.base import Batch, Options
 from torch_vi.optim._core.state import State, is_projected
 from torch_vi.optim.bases.chain import Decay, Option, StepRule, coarse
-from torch_vi.optim.bases.plain import Batch, Options
 from torch_vi.optim.bases.schedule import IS_IDLE, WAITED
 from torch_vi.optim.bases.sizes import FIRST_SIZE, fan_in, row_size, usual_size, width
 

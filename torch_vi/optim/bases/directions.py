@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torch_vi.optim.bases.plain import Batch
+from torch_vi.optim._core.base import Batch
 from torch_vi.tensors import at_least_single
 
 

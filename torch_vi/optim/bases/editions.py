@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch_vi._utils import checks
+from torch_vi.optim._core.base import Options
 from torch_vi.optim.bases.chain import Chain, Option
 from torch_vi.optim.bases.critic import (
     DecayMatrices,
@@ -16,7 +17,7 @@ from torch_vi.optim.bases.critic import (
 from torch_vi.optim.bases.eigenbasis import InEigenbasis
 from torch_vi.optim.bases.moments import Adam, DampedAdam
 from torch_vi.optim.bases.plain import Adam as PlainAdam
-from torch_vi.optim.bases.plain import Options, check_betas
+from torch_vi.optim.bases.plain import check_betas
 from torch_vi.optim.bases.roles import Role, check_adversary
 from torch_vi.optim.bases.schedule import (
     HeedProjections,

@@ -8,20 +8,17 @@ moments are carried into it, and the covariances take only every fourth gradient
 from collections.abc import Sequence
 from functools import partial
 from statistics import median
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torch_vi._utils import checks, distributed
+from torch_vi.optim._core.base import Batch, Options
+from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import State
 from torch_vi.optim.bases.chain import Option, Transform, pick, rows_by_value
 from torch_vi.optim.bases.directions import Directions
-from torch_vi.optim.bases.plain import Batch, Options
 from torch_vi.tensors import at_least_single, eigenbases
-
-if TYPE_CHECKING:
-    from torch_vi.optim._core.group import Group
 
 BASIS = {-3: "basis_0", -2: "basis_1", -1: "basis_2"}
 COVARIANCE = {-3: "covariance_0", -2: "covariance_1", -1: "covariance_2"}
@@ -89,7 +86,7 @@ class InEigenbasis(Transform):
     def note_projection(self, state: State) -> str | None:
         return _PROJECTED if state.keys() & BASIS.values() else None
 
-    def report(self, group: "Group") -> dict[str, float]:
+    def report(self, group: Members) -> dict[str, float]:
         """The share of the gradients' variance that lies along a side's first eigenvector."""
         shares = []
         for state in group.states.values():

@@ -13,8 +13,9 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_vi.constraints.prox import Prox
+from torch_vi.optim._core.base import Batch, Options, Plain
 from torch_vi.optim._core.state import State, keep
-from torch_vi.optim.bases.plain import Batch, Options, Plain, check_projection
+from torch_vi.optim.bases.plain import check_projection
 
 PREFIX = "base_"
 """Of the base's entries in a parameter's state."""

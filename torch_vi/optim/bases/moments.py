@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils import checks
+from torch_vi.optim._core.base import Batch
 from torch_vi.optim._core.state import ROTATED
 from torch_vi.optim.bases.chain import Option, Transform, pick, rows_by_value
-from torch_vi.optim.bases.plain import Batch, check_betas
+from torch_vi.optim.bases.plain import check_betas
 from torch_vi.tensors.adam import adam, denominators
 from torch_vi.tensors.memory import is_dense
 

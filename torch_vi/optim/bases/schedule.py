@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils import checks
+from torch_vi.optim._core.base import Batch, Options
 from torch_vi.optim._core.state import PROJECTED_UNTIL, State, is_projected
 from torch_vi.optim.bases.chain import Option, Part, StepRule
-from torch_vi.optim.bases.plain import Batch, Options
 
 LR_SPENT = "lr_spent"
 """The sum of the squares of `lr` over a parameter's steps so far."""

@@ -2,19 +2,16 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torch_vi._utils import checks
+from torch_vi.optim._core.base import Batch, Options
+from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import State, is_projected
 from torch_vi.optim.bases.chain import Option, StepRule, Transform, coarse
 from torch_vi.optim.bases.directions import Directions, as_matrix
-from torch_vi.optim.bases.plain import Batch, Options
-
-if TYPE_CHECKING:
-    from torch_vi.optim._core.group import Group
 
 FIRST_SIZE, _SIZE = "first_size", "size"
 """The root mean square of a parameter's entries before its first step, and lately."""
@@ -89,7 +86,7 @@ class GrowWithSize(Transform):
         if _grows(batch.group):
             torch._foreach_mul_(directions, _growth(batch.group, batch.positions).unbind())
 
-    def report(self, group: "Group") -> dict[str, float]:
+    def report(self, group: Members) -> dict[str, float]:
         if not (group.states and _grows(group)):
             return {}
         return {"step_growth": float(_growth(group, [*group.states]).max())}
@@ -125,12 +122,12 @@ def _scale(state: State, shape: torch.Size) -> float:
     return math.sqrt(ratio) * min(max(1.0, size / max(1.0, first)), _MOST_GROWTH)
 
 
-def _grows(group: "Group") -> bool:
+def _grows(group: Members) -> bool:
     """A penalty's prox would have to know the factor, which is different after the move."""
     return bool(group.options["multiplier_unit"]) and group.prox.penalty is None
 
 
-def _growth(group: "Group", positions: list[int]) -> Tensor:
+def _growth(group: Members, positions: list[int]) -> Tensor:
     unit = group.options["multiplier_unit"]
     wholes = [group.whole(position, group.tensors[position]) for position in positions]
     sizes = torch._foreach_norm(wholes)

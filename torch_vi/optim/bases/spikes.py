@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils import distributed
+from torch_vi.optim._core.base import Batch, Options
 from torch_vi.optim._core.state import State
 from torch_vi.optim.bases.chain import Transform
 from torch_vi.optim.bases.directions import Directions
-from torch_vi.optim.bases.plain import Batch, Options
 from torch_vi.tensors import at_least_single
 from torch_vi.tensors.scalars import read
 

@@ -8,21 +8,19 @@ directions. The result is in the ordinary coordinates, so the moments that follo
 from collections.abc import Callable
 from functools import partial
 from statistics import median
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_vi._utils import checks, distributed
+from torch_vi.optim._core.base import Batch, Options
+from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import State, is_projected
 from torch_vi.optim.bases.chain import Option, Transform, pick
 from torch_vi.optim.bases.directions import Directions, as_matrix
-from torch_vi.optim.bases.plain import Batch, Options
 from torch_vi.tensors import subspaces
 from torch_vi.tensors.subspaces import Side, Sides
-
-if TYPE_CHECKING:
-    from torch_vi.optim._core.group import Group
 
 _NAMES = [(f"subspace_{side}", f"sketch_{side}", f"spectrum_{side}") for side in (0, 1)]
 """A side's entries in a state, for the outputs' side and for the inputs'."""
@@ -75,7 +73,7 @@ class Whiten(Transform):
                 plan.whiten_([whole.view(1, *as_matrix(whole.shape))], batch.count)
                 direction.copy_(group.shards[position].cut(whole))
 
-    def report(self, group: "Group") -> dict[str, float]:
+    def report(self, group: Members) -> dict[str, float]:
         """The share of the gradients' mean square that lies along a side's strongest direction."""
         states = group.states.values()
         spectra = [state[name] for state in states for _, _, name in _NAMES if name in state]
@@ -83,7 +81,7 @@ class Whiten(Transform):
         shares = [share for share in shares if share > 0]
         return {"top_eigenvalue_share": median(shares)} if shares else {}
 
-    def _plan(self, group: "Group", blocks: list[list[int]]) -> "_Plan":
+    def _plan(self, group: Members, blocks: list[list[int]]) -> "_Plan":
         positions = [position for block in blocks for position in block]
         spared = [i for i in positions if is_projected(group.states[i])]
         spared = spared if self._seeks_exact(group.options) else []
@@ -101,7 +99,7 @@ class _Plan(NamedTuple):
 
     @classmethod
     def of(
-        cls, group: "Group", blocks: list[list[int]], spared: list[int], power: float
+        cls, group: Members, blocks: list[list[int]], spared: list[int], power: float
     ) -> "_Plan":
         turns: list[list[tuple[Side, list[State]]]] = [[], []]
         for index, block in enumerate(blocks):

@@ -5,14 +5,14 @@ from typing import Any, Literal, Unpack
 
 from torch_vi._utils import checks
 from torch_vi.optim._core import refusals
-from torch_vi.optim._core.backtracking import Backtracking, Constants, unknown_constants
-from torch_vi.optim._core.certificate import Certificate, certify, check_certifiable
 from torch_vi.optim._core.closures import Closures
 from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.method import Method
 from torch_vi.optim._core.options import Modules, Options, Params
 from torch_vi.optim._core.point import Point
 from torch_vi.optim._core.state import ANCHOR
+from torch_vi.optim.accelerated.backtracking import Backtracking, Constants, unknown_constants
+from torch_vi.optim.accelerated.certificate import Certificate, certify, check_certifiable
 from torch_vi.optim.bases import editions
 from torch_vi.outputs import Average, Last
 from torch_vi.tensors import Number, is_nonzero, largest
