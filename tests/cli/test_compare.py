@@ -111,7 +111,7 @@ def test_the_table_gives_the_best_median_and_the_step_sizes_that_work(metric, si
     for trial in plan.trials:
         value = values[trial.step_size][trial.settings.seed]
         quality = {metric: (value or 1) ** sign}
-        runs.append((trial, files.Result("finished" if value else "diverged", 1, 7, 6, quality)))
+        runs.append((trial, files.RunRecord("finished" if value else "diverged", 1, 7, 6, quality)))
     summary = reports.as_markdown(Standings(plan, runs, "Quality")).splitlines()[5]
     _, best, _, *rest = (cell.strip() for cell in summary.strip("|").split("|"))
     assert [float(best), *rest] == [2**sign, "2", "1 to 2, 4", "7", "6"]

@@ -63,7 +63,8 @@ def fraction(name: str, value: Any, interval: str = "()") -> float:
     """A number between 0 and 1. The brackets of `interval` say which ends are allowed."""
     number = real(name, value)
     left, right = interval[0], interval[1]
-    if not (0 < number < 1 or (number, left) == (0, "[") or (number, right) == (1, "]")):
+    is_closed_end = (number == 0 and left == "[") or (number == 1 and right == "]")
+    if not (0 < number < 1 or is_closed_end):
         raise ValueError(f"{name} must lie in {left}0, 1{right}, but is {number}")
     return number
 

@@ -159,7 +159,9 @@ class Augment(Memory):
                 "Augment takes floating-point images of shape (batch, channels, height, width), "
                 f"but got {images.dtype} of shape {tuple(images.shape)}"
             )
-        for name in self.changes if self.training else ():
+        if not self.training:
+            return images
+        for name in self.changes:
             for change in CHANGES[name]:
                 images = change(images, self.probability)
         return images

@@ -104,7 +104,7 @@ def _stored_config(folder: Path) -> dict[str, Any]:
     return config.read(str(newest(folder / files.CONFIG))) if has_begun else {}
 
 
-def _outcome(trial: Trial, plan: Plan, out: Path) -> files.Result | None:
+def _outcome(trial: Trial, plan: Plan, out: Path) -> files.RunRecord | None:
     """The trial's result, if its run has ended and was measured as the plan asks."""
     result = files.load_result(out / trial.path)
     if result.status != "finished":

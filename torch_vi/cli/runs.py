@@ -85,18 +85,18 @@ def train(
     resume: bool,
     title: str,
     data_changed: bool = False,
-) -> files.Result:
+) -> files.RunRecord:
     """Nothing is written until every setting has been checked."""
     team = bench.team
     training = Training(settings, bench.data, team)
     evaluator = Evaluator(training, bench.judge) if bench.judge else None
     with ExitStack() as stack:
 
-        def claim() -> tuple[dict[str, Any] | None, files.Result]:
+        def claim() -> tuple[dict[str, Any] | None, files.RunRecord]:
             stack.enter_context(files.locked(folder))
             check_free(folder, resume=resume)
             if not (folder / files.CHECKPOINT).exists():
-                return None, files.Result(model=models.fingerprint(settings.model))
+                return None, files.RunRecord(model=models.fingerprint(settings.model))
             checkpoint = files.load_checkpoint(folder)
             check_same_run(settings, checkpoint["settings"], folder)
             result = files.load_result(folder)

@@ -6,7 +6,7 @@ import torch
 
 from torch_vi.gan import models
 from torch_vi.gan.data import DataSet
-from torch_vi.gan.files import Result
+from torch_vi.gan.files import RunRecord
 from torch_vi.gan.settings import Settings
 
 EARLIER_DATA = (
@@ -35,7 +35,7 @@ def about_data(data: DataSet, settings: Settings) -> Iterator[str]:
         )
 
 
-def about_average(settings: Settings, result: Result) -> Iterator[str]:
+def about_average(settings: Settings, result: RunRecord) -> Iterator[str]:
     """The EMA begins at the first iterate, whose weight falls only by `ema` in each iteration."""
     if result.status != "diverged" and settings.ema and not isinstance(settings.ema, str):
         share = settings.ema ** max(result.iterations - 1, 0)
@@ -46,6 +46,6 @@ def about_average(settings: Settings, result: Result) -> Iterator[str]:
             )
 
 
-def about_model(settings: Settings, result: Result) -> Iterator[str]:
+def about_model(settings: Settings, result: RunRecord) -> Iterator[str]:
     if result.model and result.model != models.fingerprint(settings.model):
         yield f"the file of the model {settings.model} has changed since the run began"

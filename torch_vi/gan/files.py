@@ -35,7 +35,7 @@ class InUse(FileExistsError):
 
 
 @dataclass
-class Result:
+class RunRecord:
     """How far a run has come. The times are for training alone, over all its resumes."""
 
     status: Literal["unfinished", "finished", "diverged"] = "unfinished"
@@ -131,17 +131,17 @@ def _verified(path: Path) -> io.BytesIO:
     return packed
 
 
-def save_result(folder: Path, result: Result) -> None:
+def save_result(folder: Path, result: RunRecord) -> None:
     text = json.dumps({"version": RESULT_VERSION, **dataclasses.asdict(result)}, indent=2)
     with replacing(folder / RESULT) as file:
         file.write(f"{text}\n".encode())
 
 
-def load_result(folder: Path) -> Result:
+def load_result(folder: Path) -> RunRecord:
     """That of a run which has not begun, if the folder holds none."""
     path = newest(folder / RESULT)
     if not path.exists():
-        return Result()
+        return RunRecord()
     damaged = f"{path} is damaged. Delete it, and a resumed run writes it anew"
     try:
         values = json.loads(path.read_bytes())
@@ -151,6 +151,6 @@ def load_result(folder: Path) -> Result:
     checks.version(str(path), version, RESULT_VERSION)
     if version == 1:
         values["judge"] = {}
-    if values.keys() != dataclasses.asdict(Result()).keys():
+    if values.keys() != dataclasses.asdict(RunRecord()).keys():
         raise ValueError(damaged)
-    return Result(**values)
+    return RunRecord(**values)

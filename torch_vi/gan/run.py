@@ -31,7 +31,7 @@ class Run:
     _writer: "SummaryWriter"
 
     def __init__(
-        self, training: Training, evaluator: Evaluator | None, folder: Path, result: files.Result
+        self, training: Training, evaluator: Evaluator | None, folder: Path, result: files.RunRecord
     ) -> None:
         self.result = result
         self._training, self._evaluator, self._folder = training, evaluator, folder

@@ -228,4 +228,5 @@ def _check_call(loss: Any, named: dict[str, Any]) -> None:
 
 
 def _described(kind: str, shape: tuple[int, ...], family: type) -> str:
-    return f"{kind} of shape {shape}" + " with an index" * (family is Examples)
+    index = " with an index" if family is Examples else ""
+    return f"{kind} of shape {shape}{index}"

@@ -39,11 +39,11 @@ class MethodWatch:
 
     @contextmanager
     def attached(self) -> Iterator[None]:
-        self._opt._loop.watchers.append(self)  # torch's hooks would cost more than all the records
+        self._opt._loop.monitors.append(self)  # torch's hooks would cost more than all the records
         try:
             yield
         finally:
-            self._opt._loop.watchers.remove(self)
+            self._opt._loop.monitors.remove(self)
             self._stop_observing()
 
     @property
@@ -53,20 +53,20 @@ class MethodWatch:
     def _before_step(self, z: Point, closure: Any, smooth: Any) -> None:
         if smooth and closure is self._game:
             self._solves_game = False
-        progress, observers = z.progress, self._opt._loop.observers
+        progress, field_requests = z.progress, self._opt._loop.field_requests
         # Also before the first record is due, so that a short run has a residual to show.
         is_due = (progress.iteration + 1) % self._every == 0 or not self._observed
-        if observers:
+        if field_requests:
             self._stop_observing()
         if is_due and progress.phase == 0 and not self._measures_game:
-            observers.append(self._observe)
+            field_requests.append(self._observe)
 
     def _observe(self, z: Point, field: Vector) -> None:
         self._observed = {self._opt.iteration + 1: norms.residual(z, field)}
 
     def _stop_observing(self) -> None:
-        if self._observe in self._opt._loop.observers:  # a closure raised before it was served
-            self._opt._loop.observers.remove(self._observe)
+        if self._observe in self._opt._loop.field_requests:  # a closure raised before it was served
+            self._opt._loop.field_requests.remove(self._observe)
 
     def _after_step(self, z: Point) -> None:
         self._constraints.add(z)

@@ -76,10 +76,8 @@ class AlternatingDescentAscent(Method):
 
     def _check_order(self, z: Point, block: int, field: Vector) -> None:
         """A loop that takes the players in another order would train each on the other's loss."""
-        others = z.memory["passed"] & ~(1 << block)
-        if others and (
-            late := [i for i, part in enumerate(field.parts) if part and others >> i & 1]
-        ):
+        passed = [i for i in range(len(z.groups)) if z.memory["passed"] & (1 << i)]
+        if late := [i for i in passed if i != block and field.parts[i]]:
             raise RuntimeError(
                 f"group {late[0]} had no gradient in its turn, but has one in group {block}'s. The "
                 "groups move in their order: list them as the loop takes them, or ask "
@@ -194,5 +192,5 @@ class OneSidedExtraGradient(Method):
         leaders = z.params.only(self._leaders())
         z.move(field.off(leaders), z.lr)
         self._record(z, z.params, z.lr)
-        leaders.lerp_(z.anchor, 1 + -z.option("relaxation"))
+        leaders.lerp_(z.anchor, 1 - z.option("relaxation"))
         z.project(leaders.on(z.moved()))  # the start may be outside the set

@@ -89,7 +89,7 @@ class DualExtrapolation(Method):
         is_strong = z.settings["monotonicity"]
         share, reach = self._weigh_strongly(z) if is_strong else self._weigh(z)
         mean = z[MEAN_FIELD]
-        mean.off(field).mul_(1 + -share)  # what has no gradient counts as zero
+        mean.off(field).mul_(1 - share)  # what has no gradient counts as zero
         mean.lerp_(field, share)
         z.go_back()
         z.params.copy_(z["centre"].on(field))

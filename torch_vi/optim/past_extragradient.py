@@ -48,7 +48,9 @@ class PastExtraGradient(Method):
 
     def _update(self, z: Point, field: Vector) -> None:
         centre = z["centre"]
-        ongoing = field.off(z.newcomers(field) if is_nonzero(z.progress.age) else field)
+        has_just_started = not is_nonzero(z.progress.age)
+        starting = field if has_just_started else z.newcomers(field)
+        ongoing = field.off(starting)
         direction = z.direction(field)
         if is_nonzero(z.progress.iteration):
             self._record(z, z.params, z.lr)

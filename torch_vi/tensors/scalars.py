@@ -29,6 +29,9 @@ class PerGroup:
     def __mul__(self, other: "Scalar") -> "PerGroup":
         return PerGroup([a * b for a, b in zip(self.values, each(other), strict=False)])
 
+    def __rsub__(self, other: float) -> "PerGroup":
+        return PerGroup([other - value for value in self.values])
+
     def __neg__(self) -> "PerGroup":
         return self * -1.0
 

@@ -120,8 +120,9 @@ class Sides:
         rows = self._split(self._norms)
         products = [side.observe(blocks[side.block], share, norms) for side, norms in rows]
         self._spectra.lerp_(self._norms.square_(), share)
-        for side, along in zip(self._sides, products, strict=True) if refresh else ():
-            side.refresh(blocks[side.block], along)
+        if refresh:
+            for side, along in zip(self._sides, products, strict=True):
+                side.refresh(blocks[side.block], along)
         self._weigh()
 
     def _weigh(self) -> None:

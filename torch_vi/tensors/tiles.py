@@ -36,7 +36,9 @@ def tiled(first: Vector, *others: Vector) -> list[list[Vector]]:
     """`tiles` of vectors, for the parameters that the first one has."""
     found = []
     for index, part in enumerate(first.parts):
+        if not part:
+            continue
         columns = [[vector.parts[index][i] for i in part] for vector in (first, *others)]
-        for tile in tiles(*columns) if part else ():
+        for tile in tiles(*columns):
             found.append([Vector([dict(enumerate(column))]) for column in tile])
     return found

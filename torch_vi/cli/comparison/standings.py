@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from torch_vi.cli.comparison.plan import Plan, Trial
 from torch_vi.gan import cautions
-from torch_vi.gan.files import Result
+from torch_vi.gan.files import RunRecord
 from torch_vi.gan.optimizers import base_name
 
 _HIGHER_IS_BETTER = ("precision", "recall", "modes_covered", "rarest_class", "novelty")
@@ -32,7 +32,7 @@ class Standings:
         a factor of two from the best median of all methods.
     """
 
-    def __init__(self, plan: Plan, runs: list[tuple[Trial, Result]], measure: str) -> None:
+    def __init__(self, plan: Plan, runs: list[tuple[Trial, RunRecord]], measure: str) -> None:
         self.plan, self.runs, self.measure = plan, runs, measure
         self.sign = -1 if plan.metric.startswith(_HIGHER_IS_BETTER) else 1
         values: dict[str, dict[float, list[float]]] = {}

@@ -15,11 +15,11 @@ from torch_vi.optim._core.state import State, keep, zeros
 from torch_vi.tensors import Number, at_least_single, is_nonzero
 from torch_vi.tensors.adam import Update
 
-Options = dict[str, Any]
+GroupOptions = dict[str, Any]
 
 
 @dataclass(slots=True)
-class Batch:
+class Bundle:
     """One value of F for those parameters of a group that one call of a kernel can serve.
 
     Attributes:
@@ -80,14 +80,14 @@ class Plain:
     is_capturable: ClassVar[bool] = True
     """Whether the step size and the counts may be tensors."""
 
-    def complete(self, options: Options) -> None:
+    def complete(self, options: GroupOptions) -> None:
         """Fill in the options whose default depends on others."""
 
-    def slots(self, options: Options) -> tuple[str, ...]:
+    def slots(self, options: GroupOptions) -> tuple[str, ...]:
         """The names of the vectors that it keeps for each parameter. They start as zeros."""
         return ()
 
-    def fit(self, state: State, parameter: Tensor, options: Options) -> None:
+    def fit(self, state: State, parameter: Tensor, options: GroupOptions) -> None:
         """Start anew if a part of its state is missing. "step" counts the values of F."""
         slots = self.slots(options)
         if "step" not in state or not all(keep(state, name, parameter) for name in slots):
@@ -100,24 +100,26 @@ class Plain:
         """The script has clamped or masked this parameter. Adapt, or return a warning."""
         return None
 
-    def decays(self, options: Options) -> bool:
+    def decays(self, options: GroupOptions) -> bool:
         """Whether it applies the group's weight decay itself."""
         return False
 
-    def descend_(self, batch: Batch, step: Number) -> None:
+    def descend_(self, bundle: Bundle, step: Number) -> None:
         """Move the points by this step size along the direction, downhill or uphill."""
         if is_nonzero(step):
-            batch.group.prox.geometry.shift_(batch.points, batch.field, -batch.group.sign * step)
+            bundle.group.prox.geometry.shift_(
+                bundle.points, bundle.field, -bundle.group.sign * step
+            )
 
-    def direction_(self, batch: Batch, out: list[Tensor]) -> None:
+    def direction_(self, bundle: Bundle, out: list[Tensor]) -> None:
         """Write the direction into `out`."""
         if len(out) == 1:
-            out[0].copy_(batch.field[0])
+            out[0].copy_(bundle.field[0])
         else:
-            torch._foreach_copy_(out, batch.field)
+            torch._foreach_copy_(out, bundle.field)
 
-    def entrywise(self, batch: Batch) -> Update | None:
-        """`direction_` for any piece of the batch, if it goes entry by entry and gains by that."""
+    def entrywise(self, bundle: Bundle) -> Update | None:
+        """`direction_` for any piece of the bundle, if it goes entry by entry and gains by that."""
         return None
 
     def metrics(self, group: Members, positions: list[int]) -> list[Tensor]:
@@ -128,7 +130,7 @@ class Plain:
         """What it has adapted, for the monitor."""
         return {}
 
-    def kernel_numbers(self, batch: Batch) -> tuple[float, ...] | None:
+    def kernel_numbers(self, bundle: Bundle) -> tuple[float, ...] | None:
         """Its part of the compiled kernel's `Numbers`, or None if that kernel does not know it."""
         return None if self.transforms else ()
 

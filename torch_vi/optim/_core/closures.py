@@ -12,7 +12,7 @@ from torch_vi.optim._core.point import Point
 from torch_vi.tensors import Vector
 
 Closure: TypeAlias = Callable[[], Any]
-Observer: TypeAlias = Callable[[Point, Vector], None]
+FieldRequest: TypeAlias = Callable[[Point, Vector], None]
 
 
 class NoGradient(Exception):
@@ -25,7 +25,7 @@ class Closures:
     Args:
         is_idle: whether it is the turn of frozen groups, so that a call has no gradient to give.
         modules: whose buffers a repeated sample must not advance again.
-        observers: each is shown the next value of F, and is then removed from this list.
+        field_requests: each is shown the next value of F, and is then removed from this list.
 
     Attributes:
         results: what the first call of the closure returned, once there was one.
@@ -39,7 +39,7 @@ class Closures:
         full: Closure | None = None,
         is_idle: Callable[[], bool] = bool,
         modules: Sequence[nn.Module] = (),
-        observers: list[Observer] | None = None,
+        field_requests: list[FieldRequest] | None = None,
     ) -> None:
         for name, function in (("closure", closure), ("smooth", smooth), ("full", full)):
             if function is not None and not callable(function):
@@ -47,7 +47,7 @@ class Closures:
         self.results: list[Any] = []
         self.has_smooth_part = smooth is not None
         self._z, self._closure, self._smooth, self._full = z, closure, smooth, full
-        self._is_idle, self._modules, self._observers = is_idle, modules, observers
+        self._is_idle, self._modules, self._field_requests = is_idle, modules, field_requests
         self._smooth_field: Vector | None = None
         self._samples: dict[str, Sample] = {}
         self._is_first = True
@@ -102,8 +102,9 @@ class Closures:
         if function is not None:
             # A closure that computes nothing must not pass its predecessor's gradients off as its
             # own. Before the first call they stay, since a framework may have accumulated them.
-            for parameter in () if self._is_first else z.parameters:
-                parameter.grad = None
+            if not self._is_first:
+                for parameter in z.parameters:
+                    parameter.grad = None
             z.publish()
             call = Call(z.parameters if self._is_first else (), self._samples.get(name))
             self._result = call.run(function)
@@ -127,9 +128,9 @@ class Closures:
         return total.mul_(1 / weights).like(self._z.params)
 
     def _with_decay(self, field: Vector) -> Vector:
-        """Unless the method's move adds the weight decay. Whoever asked is shown all of F."""
+        """Add the weight decay, unless the move will. A request for F is always shown it."""
         z, smooth = self._z, self._smooth_field
-        if z.layout.only_moves and not self._observers:
+        if z.layout.only_moves and not self._field_requests:
             return field
         decayed = field
         for group in z.groups:
@@ -140,8 +141,8 @@ class Closures:
                     decayed = field + missing.clone().zero_() if missing else field
                 decayed = Vector([*map(Group.with_weight_decay, z.groups, decayed.parts)])
                 break
-        while self._observers:
-            self._observers.pop()(z, decayed if smooth is None else decayed + smooth)
+        while self._field_requests:
+            self._field_requests.pop()(z, decayed if smooth is None else decayed + smooth)
         return field if z.layout.only_moves else decayed
 
     def _why_no_gradient(self, name: str) -> str:

@@ -34,7 +34,7 @@ def take(
 def _calls(
     move: Move, step: float, optimism: float, share: float, vectors: Mapping[str, Part]
 ) -> list[tuple[Table, Numbers]]:
-    """One for each batch, or none if there is a batch that the kernel cannot take."""
+    """One for each bundle, or none if there is a bundle that the kernel cannot take."""
     group = move.group
     if not group.prox.is_euclidean:
         return []
@@ -42,12 +42,12 @@ def _calls(
         return []
     shrink = 1 - step * group.decay(decoupled=True)
     calls = []
-    for batch in move.batches:
-        columns = dict(zip(group.slots, batch.slots, strict=True))
-        columns.update(point=batch.points, field=batch.field)
+    for bundle in move.bundles:
+        columns = dict(zip(group.slots, bundle.slots, strict=True))
+        columns.update(point=bundle.points, field=bundle.field)
         for role, part in vectors.items():
-            columns[role] = [*map(part.__getitem__, batch.positions)]
-        of_base = move.base.kernel_numbers(batch)
+            columns[role] = [*map(part.__getitem__, bundle.positions)]
+        of_base = move.base.kernel_numbers(bundle)
         if of_base is None or (table := Table.of(columns)) is None:
             return []
         numbers = Numbers(group.sign * step, shrink, optimism, move.decay, share, *of_base)

@@ -71,10 +71,11 @@ class Edits:
         self._counted = [group.parameters[i] for group, i in self._rows]
         self._versions = private.versions(self._counted)
         self._must_look = self._is_free or is_unchecked
-        self.left = [
-            torch.cat([_or_present(samples.get(id(g.states[i])), g.tensors[i]) for g, i in rows])
-            for rows in (by_device.values() if samples else ())
-        ]
+        self.left: list[Tensor] = []
+        if samples:
+            for rows in by_device.values():
+                known = [_or_present(samples.get(id(g.states[i])), g.tensors[i]) for g, i in rows]
+                self.left.append(torch.cat(known))
 
     def note(self, *, keeps_sample: bool) -> None:
         """From now on, compare with the weights as they are, or else with nothing."""
@@ -148,6 +149,8 @@ def _is_same(first: Tensor, second: Tensor) -> bool:
 
 def _or_present(known: tuple[Tensor, int] | None, tensor: Tensor) -> Tensor:
     present = sample(tensor)
-    if known is None or (known[0].shape, known[1]) != (present.shape, hash(tensor.stride())):
+    if known is None:
         return present
-    return known[0].to(present)
+    values, layout = known
+    fits = values.shape == present.shape and layout == hash(tensor.stride())
+    return values.to(present) if fits else present

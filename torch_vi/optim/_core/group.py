@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from torch_vi.constraints.prox import Prox
-from torch_vi.optim._core.base import Batch, Plain
+from torch_vi.optim._core.base import Bundle, Plain
 from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import Layout, Progress, State, fit
 from torch_vi.tensors import Number, Part, packing
@@ -93,10 +93,10 @@ class Group(Members):
             torch.add(gradient, tensor, alpha=self.sign * decay, out=self._decayed[position])
         return {position: self._decayed[position] for position in gradients}
 
-    def add_weight_decay(self, batch: Batch) -> None:
-        """`with_weight_decay` for a batch, whose field it replaces."""
-        field = dict(zip(batch.positions, batch.field, strict=True))
-        batch.field = [*self.with_weight_decay(field).values()]
+    def add_weight_decay(self, bundle: Bundle) -> None:
+        """`with_weight_decay` for a bundle, whose field it replaces."""
+        field = dict(zip(bundle.positions, bundle.field, strict=True))
+        bundle.field = [*self.with_weight_decay(field).values()]
 
     def project_(self, positions: Iterable[int], step: Number | None) -> None:
         """The prox after a step of this size. With None, the shortest way into the set."""

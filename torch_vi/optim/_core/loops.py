@@ -8,10 +8,11 @@ from typing import Any
 from torch import nn
 from torch.amp import GradScaler
 
+from torch_vi._utils.frames import callers
 from torch_vi._utils.warning import warn
 
 _SCALERS_STEP = inspect.unwrap(GradScaler.step).__code__
-_FRAMES = 10  # between GradScaler and us are a scheduler's, Accelerate's and torch's wrappers
+_FRAMES = 12  # between GradScaler and us are a scheduler's, Accelerate's and torch's wrappers
 
 _scaled: "weakref.WeakKeyDictionary[Any, weakref.WeakSet[Loop]]" = weakref.WeakKeyDictionary()
 """For each GradScaler, the optimizers that it has taken through a first half-step."""
@@ -64,9 +65,10 @@ class Loop:
     """Whose buffers a repeated sample must not advance again."""
     point: Any = None
     """The `Point` of the last step, which the next one uses if it is still current."""
-    observers: list[Any] = field(default_factory=list)
-    watchers: list[Any] = field(default_factory=list)
-    """The monitors, each with a `_before_step` and an `_after_step`."""
+    field_requests: list[Any] = field(default_factory=list)
+    """Functions that are shown the next value of F, once."""
+    monitors: list[Any] = field(default_factory=list)
+    """Each has a `_before_step` and an `_after_step`."""
     is_extrapolating: bool = False
     """Whether the step under way was called by `extrapolation()`."""
     has_extrapolated: bool = False
@@ -118,11 +120,7 @@ def refuse_accumulation(closure: Any, name: str) -> None:
 
 
 def _calling_scaler() -> Any:
-    frame = inspect.currentframe()
-    for _ in range(_FRAMES + 2):
-        if frame is None:
-            break
+    for frame in callers(_FRAMES):
         if frame.f_code is _SCALERS_STEP:
             return frame.f_locals["self"]
-        frame = frame.f_back
     return None

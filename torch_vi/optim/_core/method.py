@@ -203,12 +203,14 @@ class Method(StatefulOptimizer):
         if capture.is_under_way():
             self._check_capture(closure)
         z = self._open()
-        closures = Closures(z, closure, smooth, full, self._is_idle, loop.modules, loop.observers)
+        closures = Closures(
+            z, closure, smooth, full, self._is_idle, loop.modules, loop.field_requests
+        )
         if closure is None and not z.states and _is_rehearsal(z):
             return None
         self._check_call(z, closure, smooth, full)
-        for watcher in loop.watchers:
-            watcher._before_step(z, closure, smooth)
+        for monitor in loop.monitors:
+            monitor._before_step(z, closure, smooth)
         phase = z.progress.phase
         try:
             torch.set_grad_enabled(False)  # `no_grad` would take a tenth of a small step
@@ -231,8 +233,8 @@ class Method(StatefulOptimizer):
             z.publish()
             z.note_weights()
         loop.has_extrapolated = loop.is_extrapolating
-        for watcher in loop.watchers:
-            watcher._after_step(z)
+        for monitor in loop.monitors:
+            monitor._after_step(z)
         return closures.results[0] if closures.results else None
 
     _untraced_step = private.untraced(_step)

@@ -86,8 +86,10 @@ def _reset_tensors(z: Point, name: str, edited: list[Finding]) -> bool:
 
 def _reset_entries(z: Point, names: Iterable[str], finding: Finding) -> None:
     group, position, was, *_ = finding
+    if not len(was):
+        return
     weights = group.tensors[position].detach()
-    for name in names if len(was) else ():
+    for name in names:
         if (point := _stored(z, name)[group.index].get(position)) is not None:
             usual = (sample(point, like=weights) - was.to(weights.device)).abs().max()
             point.copy_(weights.where((weights - point).abs() > _FAR * usual, point))

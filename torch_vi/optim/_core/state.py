@@ -148,7 +148,8 @@ def keep(state: State, name: str, parameter: Tensor) -> bool:
     if (vector.is_meta and not parameter.is_meta) or is_sharded(vector) != is_sharded(parameter):
         return False
     has_strides = vector.stride() == parameter.stride() or not is_dense(parameter)
-    if (vector.dtype, vector.device, has_strides) != (_dtype(name, parameter), parameter.device, 1):
+    dtype = _dtype(name, parameter)
+    if vector.dtype != dtype or vector.device != parameter.device or not has_strides:
         state[name] = zeros(name, parameter).copy_(vector.detach())
     return True
 

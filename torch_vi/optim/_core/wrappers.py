@@ -1,6 +1,5 @@
 """Tools that show an optimizer only a part of the model, or hide the parameters' shapes."""
 
-import inspect
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,6 +8,7 @@ from torch.nn.parameter import is_lazy
 from torch.optim import Optimizer
 
 from torch_vi._utils import distributed, private
+from torch_vi._utils.frames import callers
 from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.loops import Loop
 from torch_vi.optim._core.state import Layout
@@ -65,13 +65,10 @@ def _is_matrix(parameter: Tensor) -> bool:
 
 def _whole_group(opt: Optimizer) -> list[Tensor] | None:
     """The parameters of which the newest group is a share, if another optimizer is adding it."""
-    frame, index = inspect.currentframe(), len(opt.param_groups) - 1
-    for _ in range(_FRAMES):
-        if frame is None:
-            break
+    index = len(opt.param_groups) - 1
+    for frame in callers(_FRAMES):
         wrapper = frame.f_locals.get("self")
         if isinstance(wrapper, Optimizer) and wrapper is not opt and hasattr(wrapper, "world_size"):
             groups = wrapper.param_groups
             return list(groups[min(index, len(groups) - 1)]["params"])
-        frame = frame.f_back
     return None

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from torch_vi._utils.checks import Check
-from torch_vi.optim._core.base import PLAIN, Options, Plain
+from torch_vi.optim._core.base import PLAIN, GroupOptions, Plain
 from torch_vi.optim.bases import editions
 from torch_vi.optim.bases.foreign import Foreign
 from torch_vi.optim.bases.plain import Adam, Momentum
@@ -24,7 +24,7 @@ BASES: Mapping[str, Mapping[str, tuple[Any, Check]]] = {
 """By a base's name, the default and the check of each group option that belongs to it."""
 
 
-def base_of(options: Options, role: Role) -> Plain:
+def base_of(options: GroupOptions, role: Role) -> Plain:
     base = options["base"]
     if base == "auto":
         return editions.EDITIONS[options["edition"]].chains[role]

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils import checks, distributed
-from torch_vi.optim._core.base import Batch, Options
+from torch_vi.optim._core.base import Bundle, GroupOptions
 from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import State
 from torch_vi.optim.bases.directions import Directions
@@ -44,11 +44,11 @@ class Part:
     minds_projections: ClassVar[bool] = False
     """Whether it wants `note_projection` to be called."""
 
-    def first_tensors(self, parameter: Tensor, options: Options) -> dict[str, Tensor]:
+    def first_tensors(self, parameter: Tensor, options: GroupOptions) -> dict[str, Tensor]:
         """Those of `tensors` that this parameter needs, with their first values."""
         return {}
 
-    def measure(self, batch: Batch) -> Sequence[Tensor] | None:
+    def measure(self, bundle: Bundle) -> Sequence[Tensor] | None:
         """A tensor with one number for each parameter, which `learn` then gets as a float.
 
         It is asked before the first step and every tenth, and all parts share one wait for the
@@ -56,10 +56,10 @@ class Part:
         """
         return None
 
-    def learn(self, batch: Batch, numbers: list[float]) -> None:
+    def learn(self, bundle: Bundle, numbers: list[float]) -> None:
         """Take what it has measured into the states."""
 
-    def count(self, states: list[State], options: Options) -> None:
+    def count(self, states: list[State], options: GroupOptions) -> None:
         """Advance its numbers by the step that is about to be taken."""
 
     def note_projection(self, state: State) -> str | None:
@@ -77,7 +77,7 @@ class StepRule(Part):
     is_by_tensor: ClassVar[bool] = False
     """Whether it depends on a tensor's size, so that the monitor's step size leaves it out."""
 
-    def factor(self, options: Options, state: State, shape: torch.Size) -> float:
+    def factor(self, options: GroupOptions, state: State, shape: torch.Size) -> float:
         raise NotImplementedError
 
 
@@ -87,26 +87,26 @@ class Decay(Part):
     A group with a constraint or a penalty gets none, since it would shift their solution.
     """
 
-    def rate(self, options: Options, state: State, shape: torch.Size) -> float:
+    def rate(self, options: GroupOptions, state: State, shape: torch.Size) -> float:
         raise NotImplementedError
 
 
 class Transform(Part):
     """Changes the directions, which begin as a copy of F."""
 
-    def apply_(self, directions: Directions, batch: Batch) -> None:
+    def apply_(self, directions: Directions, bundle: Bundle) -> None:
         """Write into the directions, or replace entries of the list."""
         raise NotImplementedError
 
     def descend_(
-        self, directions: Directions, batch: Batch, steps: list[float], decays: list[float]
+        self, directions: Directions, bundle: Bundle, steps: list[float], decays: list[float]
     ) -> None:
         """As the last of its chain, it also moves the points. It may know a faster way."""
-        self.apply_(directions, batch)
-        _add_decay_(directions, batch, decays)
+        self.apply_(directions, bundle)
+        _add_decay_(directions, bundle, decays)
         for step, rows in rows_by_value(steps).items():
-            size = -batch.group.sign * step
-            torch._foreach_add_(pick(batch.points, rows), pick(directions, rows), alpha=size)
+            size = -bundle.group.sign * step
+            torch._foreach_add_(pick(bundle.points, rows), pick(directions, rows), alpha=size)
 
 
 class Chain(Scaled):
@@ -126,18 +126,18 @@ class Chain(Scaled):
         self.minds_projections = any(part.minds_projections for part in self.parts)
         self._betas = betas
 
-    def complete(self, options: Options) -> None:
+    def complete(self, options: GroupOptions) -> None:
         if options["betas"] is None:
             options["betas"] = self._betas
 
-    def slots(self, options: Options) -> tuple[str, ...]:
+    def slots(self, options: GroupOptions) -> tuple[str, ...]:
         return tuple(name for part in self.parts for name in part.slots)
 
     def note_projection(self, state: State) -> str | None:
         warnings = [part.note_projection(state) for part in self.parts]
         return next(filter(None, warnings), None)
 
-    def fit(self, state: State, parameter: Tensor, options: Options) -> None:
+    def fit(self, state: State, parameter: Tensor, options: GroupOptions) -> None:
         first: dict[str, Tensor] = {}
         stored: State = {}
         for part in self.parts:
@@ -152,22 +152,22 @@ class Chain(Scaled):
                 if not state["step"] or name not in state:
                     state[name] = number
 
-    def descend_(self, batch: Batch, step: float) -> None:
-        factors, decays = self._begin(batch)
+    def descend_(self, bundle: Bundle, step: float) -> None:
+        factors, decays = self._begin(bundle)
         *earlier, last = self._transforms
-        with without_autocast(batch.device):
-            directions = Directions.of(batch)
+        with without_autocast(bundle.device):
+            directions = Directions.of(bundle)
             for transform in earlier:
-                transform.apply_(directions, batch)
-            last.descend_(directions, batch, [step * factor for factor in factors], decays)
+                transform.apply_(directions, bundle)
+            last.descend_(directions, bundle, [step * factor for factor in factors], decays)
 
-    def direction_(self, batch: Batch, out: list[Tensor]) -> None:
-        factors, decays = self._begin(batch)
-        with without_autocast(batch.device):
-            directions = Directions.of(batch)
+    def direction_(self, bundle: Bundle, out: list[Tensor]) -> None:
+        factors, decays = self._begin(bundle)
+        with without_autocast(bundle.device):
+            directions = Directions.of(bundle)
             for transform in self._transforms:
-                transform.apply_(directions, batch)
-        _add_decay_(directions, batch, decays)
+                transform.apply_(directions, bundle)
+        _add_decay_(directions, bundle, decays)
         torch._foreach_mul_(directions, factors)
         torch._foreach_copy_(out, directions)
 
@@ -185,29 +185,30 @@ class Chain(Scaled):
             found["step_size"] = group.read_lr() * self._factors(group, [oldest], rules)[0]
         return found
 
-    def _begin(self, batch: Batch) -> tuple[list[float], list[float]]:
+    def _begin(self, bundle: Bundle) -> tuple[list[float], list[float]]:
         """Each tensor's factor and decay for this step."""
-        group, options = batch.group, batch.group.options
-        if batch.count == 1 or batch.count % SURVEY_EVERY == 0:
-            self._survey(batch)
-        states = batch.states
+        group, options = bundle.group, bundle.group.options
+        if bundle.count == 1 or bundle.count % SURVEY_EVERY == 0:
+            self._survey(bundle)
+        states = bundle.states
         for part in self.parts:
             part.count(states, options)
         decays = [0.0] * len(states)
-        for decay in () if group.has_prox else self._decays:
-            rates = map(partial(decay.rate, options), states, batch.shapes)
-            decays = [*map(add, decays, rates)]
-        return self._factors(group, batch.positions, self._rules), decays
+        if not group.has_prox:
+            for decay in self._decays:
+                rates = map(partial(decay.rate, options), states, bundle.shapes)
+                decays = [*map(add, decays, rates)]
+        return self._factors(group, bundle.positions, self._rules), decays
 
-    def _survey(self, batch: Batch) -> None:
-        found = {part: numbers for part in self.parts if (numbers := part.measure(batch))}
+    def _survey(self, bundle: Bundle) -> None:
+        found = {part: numbers for part in self.parts if (numbers := part.measure(bundle))}
         if found:
             table = torch.stack([number for numbers in found.values() for number in numbers])
-            if len(peers := {*map(batch.group.peers, batch.positions)}) == 1:
+            if len(peers := {*map(bundle.group.peers, bundle.positions)}) == 1:
                 distributed.take_first_(table, *peers)
-            values, size = read(table), len(batch.positions)
+            values, size = read(table), len(bundle.positions)
             for row, part in enumerate(found):
-                part.learn(batch, values[row * size : (row + 1) * size])
+                part.learn(bundle, values[row * size : (row + 1) * size])
 
     @staticmethod
     def _factors(group: Members, positions: list[int], rules: Sequence[StepRule]) -> list[float]:
@@ -236,11 +237,11 @@ def pick(values: Sequence[T] | Mapping[int, T], rows: list[int]) -> list[T]:
     return [*map(values.__getitem__, rows)]
 
 
-def _add_decay_(directions: list[Tensor], batch: Batch, decays: list[float]) -> None:
+def _add_decay_(directions: list[Tensor], bundle: Bundle, decays: list[float]) -> None:
     for decay, rows in rows_by_value(decays).items():
         if decay:
-            size = batch.group.sign * decay
-            torch._foreach_add_(pick(directions, rows), pick(batch.points, rows), alpha=size)
+            size = bundle.group.sign * decay
+            torch._foreach_add_(pick(directions, rows), pick(bundle.points, rows), alpha=size)
 
 
 def _shapes(entries: Mapping[str, Any]) -> dict[str, Any]:

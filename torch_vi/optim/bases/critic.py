@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils import checks
-from torch_vi.optim._core.base import Batch, Options
+from torch_vi.optim._core.base import Bundle, GroupOptions
 from torch_vi.optim._core.state import State, is_projected
 from torch_vi.optim.bases.chain import Decay, Option, StepRule, coarse
 from torch_vi.optim.bases.schedule import IS_IDLE, WAITED
@@ -27,7 +27,7 @@ class SlowCritic(StepRule):
         )
     }
 
-    def factor(self, options: Options, state: State, shape: torch.Size) -> float:
+    def factor(self, options: GroupOptions, state: State, shape: torch.Size) -> float:
         return float(options["critic_lr_factor"])
 
 
@@ -36,7 +36,7 @@ class SpareWideCritic(StepRule):
 
     is_by_tensor = True
 
-    def factor(self, options: Options, state: State, shape: torch.Size) -> float:
+    def factor(self, options: GroupOptions, state: State, shape: torch.Size) -> float:
         by_width = max(1.0, width(options, fan_in(shape)))
         return min(by_width, max(1.0, 1 / options["critic_lr_factor"]))
 
@@ -49,32 +49,32 @@ class KeepPace(StepRule):
 
     numbers = {_PACE: 1.0}
 
-    def measure(self, batch: Batch) -> list[Tensor]:
+    def measure(self, bundle: Bundle) -> list[Tensor]:
         """Each gradient's cosine with Adam's mean, which does not hold it yet."""
-        cosines, whole = [], batch.group.whole
+        cosines, whole = [], bundle.group.whole
         for position, gradient, mean in zip(
-            batch.positions, batch.field, batch.slots[0], strict=True
+            bundle.positions, bundle.field, bundle.slots[0], strict=True
         ):
             gradient, mean = whole(position, gradient.to(mean)), whole(position, mean)
             cosines.append(gradient.flatten().dot(mean.flatten()))
-        sizes = torch._foreach_mul(batch.norms(batch.field), batch.norms(batch.slots[0]))
+        sizes = torch._foreach_mul(bundle.norms(bundle.field), bundle.norms(bundle.slots[0]))
         return [*torch._foreach_div(cosines, sizes)]
 
-    def learn(self, batch: Batch, numbers: list[float]) -> None:
+    def learn(self, bundle: Bundle, numbers: list[float]) -> None:
         pairs = [
             (c, shape.numel())
-            for c, shape in zip(numbers, batch.shapes, strict=True)
+            for c, shape in zip(numbers, bundle.shapes, strict=True)
             if math.isfinite(c)
         ]
         if not pairs:
             return
-        cosine = batch.group.sign * fmean(*zip(*pairs, strict=True))
-        for state in batch.states:
-            if batch.count - state[WAITED] >= _FIRST_PACED_STEP:
+        cosine = bundle.group.sign * fmean(*zip(*pairs, strict=True))
+        for state in bundle.states:
+            if bundle.count - state[WAITED] >= _FIRST_PACED_STEP:
                 pace = state[_PACE] * math.exp(_PACE_GAIN * (cosine - _SETTLED))
                 state[_PACE] = min(max(1.0, pace), _FASTEST)
 
-    def factor(self, options: Options, state: State, shape: torch.Size) -> float:
+    def factor(self, options: GroupOptions, state: State, shape: torch.Size) -> float:
         # At a bound the gradient keeps its direction, however fast the critic is.
         return 1.0 if is_projected(state) else coarse(state[_PACE])
 
@@ -88,25 +88,25 @@ class DecayMatrices(Decay):
         )
     }
 
-    def rate(self, options: Options, state: State, shape: torch.Size) -> float:
+    def rate(self, options: GroupOptions, state: State, shape: torch.Size) -> float:
         return _decay(options, row_size(shape)) if len(shape) > 1 else 0.0
 
 
 class DecayUsualMatrices(DecayMatrices):
     """It also spares a matrix that started unusually large, and one whose gradient is zero."""
 
-    def rate(self, options: Options, state: State, shape: torch.Size) -> float:
+    def rate(self, options: GroupOptions, state: State, shape: torch.Size) -> float:
         if state[IS_IDLE] or fan_in(shape) == 1:
             return 0.0
         excess = max(1.0, state[FIRST_SIZE] / usual_size(shape))
         return _decay(options, fan_in(shape)) / excess**2
 
 
-def _decay(options: Options, inputs: int) -> float:
+def _decay(options: GroupOptions, inputs: int) -> float:
     return float(options["critic_decay"] * min(1.0, width(options, inputs)))
 
 
-def has_no_decay(options: Options) -> bool:
+def has_no_decay(options: GroupOptions) -> bool:
     """A critic that decays does not seek the exact maximum anyway.
 
     So a script's clamp need not cost it the whitening, which halves the error of a clamped WGAN.

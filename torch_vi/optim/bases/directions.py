@@ -7,12 +7,12 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torch_vi.optim._core.base import Batch
+from torch_vi.optim._core.base import Bundle
 from torch_vi.tensors import at_least_single
 
 
 class Block(NamedTuple):
-    """Rows of a batch whose tensors are matrices of one shape. A shard is in no block."""
+    """Rows of a bundle whose tensors are matrices of one shape. A shard is in no block."""
 
     rows: list[int]
     matrices: Tensor
@@ -20,7 +20,7 @@ class Block(NamedTuple):
 
 
 class Directions(list[Tensor]):
-    """A contiguous tensor in at least float32 for each of a batch's parameters.
+    """A contiguous tensor in at least float32 for each of a bundle's parameters.
 
     All lie in the vector `memory`, which is the step's one temporary of the model's size.
     """
@@ -30,13 +30,15 @@ class Directions(list[Tensor]):
         self.blocks, self.memory = blocks, memory
 
     @classmethod
-    def of(cls, batch: Batch) -> Self:
+    def of(cls, bundle: Bundle) -> Self:
         # An accelerator's allocator keeps freed memory at hand. A CPU would fault it in anew.
-        if batch.points[0].is_cpu:
-            directions = cls(*batch.group.kept((cls, *batch.positions), lambda: _allocate(batch)))
+        if bundle.points[0].is_cpu:
+            directions = cls(
+                *bundle.group.kept((cls, *bundle.positions), lambda: _allocate(bundle))
+            )
         else:
-            directions = cls(*_allocate(batch))
-        torch._foreach_copy_(directions, batch.field)
+            directions = cls(*_allocate(bundle))
+        torch._foreach_copy_(directions, bundle.field)
         return directions
 
 
@@ -51,10 +53,10 @@ def as_matrix(shape: tuple[int, ...]) -> tuple[int, int]:
     return (shape[0], math.prod(shape[1:])) if shape else (1, 1)
 
 
-def _allocate(batch: Batch) -> tuple[list[Tensor], list[Block], Tensor]:
-    points, shards = batch.points, batch.group.shards
+def _allocate(bundle: Bundle) -> tuple[list[Tensor], list[Block], Tensor]:
+    points, shards = bundle.points, bundle.group.shards
     by_shape: dict[tuple[int, int] | None, list[int]] = {}
-    for row, (position, point) in enumerate(zip(batch.positions, points, strict=True)):
+    for row, (position, point) in enumerate(zip(bundle.positions, points, strict=True)):
         by_shape.setdefault(None if position in shards else as_matrix(point.shape), []).append(row)
 
     memory = points[0].new_empty(sum(map(Tensor.numel, points)), dtype=at_least_single(points[0]))

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch_vi._utils import checks
-from torch_vi.optim._core.base import Options
+from torch_vi.optim._core.base import GroupOptions
 from torch_vi.optim.bases.chain import Chain, Option
 from torch_vi.optim.bases.critic import (
     DecayMatrices,
@@ -115,7 +115,7 @@ HELP = {
 _ONLY_FIRST = frozenset(AUTO_OPTIONS.keys() - EDITIONS[NEWEST].options.keys())
 
 
-def chosen(given: Options, defaults: Options) -> int:
+def chosen(given: GroupOptions, defaults: GroupOptions) -> int:
     """The edition of a new group. An option that only the first has selects that one."""
     old = sorted(_ONLY_FIRST & given.keys())
     edition = given.get("edition", 1 if old else defaults.get("edition", NEWEST))
@@ -128,7 +128,7 @@ def chosen(given: Options, defaults: Options) -> int:
     return int(edition)
 
 
-def of_optimizer(given: Options, params: Any) -> int:
+def of_optimizer(given: GroupOptions, params: Any) -> int:
     """The edition of a new optimizer, so that one group's old option selects it for all."""
     groups = [g for g in params if isinstance(g, dict)] if isinstance(params, Sequence) else []
     if groups and all("edition" in group for group in groups):
@@ -138,18 +138,18 @@ def of_optimizer(given: Options, params: Any) -> int:
     return chosen(old | given, {})
 
 
-def of_group(group: Options, defaults: Options) -> int:
+def of_group(group: GroupOptions, defaults: GroupOptions) -> int:
     """The edition of a group that a script may have written into, or a release has pickled."""
     return 1 if _ONLY_FIRST & group.keys() else chosen(group, defaults)
 
 
-def make_way(group: Options, saved: Options) -> None:
+def make_way(group: GroupOptions, saved: GroupOptions) -> None:
     """Before a saved group's options replace these, drop those of another edition."""
     if group.get("base") == saved.get("base") == "auto":
         for name in AUTO_OPTIONS.keys() - EDITIONS[saved["edition"]].options.keys():
             group.pop(name, None)
 
 
-def pulls_own_steps(group: Options) -> bool:
+def pulls_own_steps(group: GroupOptions) -> bool:
     """Whether its Lookahead is that of `own_steps`."""
     return bool(group["base"] == "auto" and group["edition"] > 1)

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils import checks, distributed
-from torch_vi.optim._core.base import Batch, Options
+from torch_vi.optim._core.base import Bundle, GroupOptions
 from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import State
 from torch_vi.optim.bases.chain import Option, Transform, pick, rows_by_value
@@ -55,7 +55,7 @@ class InEigenbasis(Transform):
         self._inner, self.slots = inner, inner.slots
         self.options = {**inner.options, **self.options}
 
-    def first_tensors(self, parameter: Tensor, options: Options) -> dict[str, Tensor]:
+    def first_tensors(self, parameter: Tensor, options: GroupOptions) -> dict[str, Tensor]:
         shape, axes = fold(parameter, options)
         found: dict[str, Tensor] = {}
         for axis in axes:
@@ -65,13 +65,13 @@ class InEigenbasis(Transform):
             found |= {BASIS[axis]: basis, COVARIANCE[axis]: torch.zeros_like(basis)}
         return found
 
-    def apply_(self, directions: Directions, batch: Batch) -> None:
-        options, count = batch.group.options, batch.count
-        stacks = [Stack(batch, rows) for rows in rows_by_value(batch.shapes).values()]
+    def apply_(self, directions: Directions, bundle: Bundle) -> None:
+        options, count = bundle.group.options, bundle.count
+        stacks = [Stack(bundle, rows) for rows in rows_by_value(bundle.shapes).values()]
         stacks = [stack for stack in stacks if stack.bases]
         for stack in stacks:
             stack.rotate_(directions)
-        self._inner.apply_(directions, batch)
+        self._inner.apply_(directions, bundle)
         for stack in stacks:
             stack.rotate_(directions, back=True)
 
@@ -79,9 +79,9 @@ class InEigenbasis(Transform):
         is_early = count < _EARLY and count.bit_count() == 1
         for stack in stacks:
             if count % stride == 0:
-                stack.observe(batch.field, float(options["betas"][1]) ** stride)
+                stack.observe(bundle.field, float(options["betas"][1]) ** stride)
             if is_early or count % options["refresh_every"] == 0:
-                stack.refresh(*batch.slots)
+                stack.refresh(*bundle.slots)
 
     def note_projection(self, state: State) -> str | None:
         return _PROJECTED if state.keys() & BASIS.values() else None
@@ -97,24 +97,24 @@ class InEigenbasis(Transform):
         return {"top_eigenvalue_share": median(shares)} if shares else {}
 
 
-def fold(parameter: Tensor, options: Options) -> tuple[tuple[int, ...], tuple[int, ...]]:
+def fold(parameter: Tensor, options: GroupOptions) -> tuple[tuple[int, ...], tuple[int, ...]]:
     """A prox is exact only in a diagonal metric, so a group that has one gets no bases."""
     has_prox = options["constraint"] is not None or options["penalty"] is not None
     return eigenbases.fold(parameter.shape, 0 if has_prox else options["max_side"])
 
 
 class Stack:
-    """Rows of a batch that have one shape, stacked so that one operation serves them all.
+    """Rows of a bundle that have one shape, stacked so that one operation serves them all.
 
-    Lists of tensors cover the whole batch, and a stack takes its own. Of a sharded parameter the
+    Lists of tensors cover the whole bundle, and a stack takes its own. Of a sharded parameter the
     lists hold this process's part, and the stack holds the whole.
     """
 
-    def __init__(self, batch: Batch, rows: list[int]) -> None:
-        self.group, self.rows = batch.group, rows
-        self.positions = [batch.positions[row] for row in rows]
-        self.parameter = batch.group.parameters[self.positions[0]]
-        self.folded, axes = fold(self.parameter, batch.group.options)
+    def __init__(self, bundle: Bundle, rows: list[int]) -> None:
+        self.group, self.rows = bundle.group, rows
+        self.positions = [bundle.positions[row] for row in rows]
+        self.parameter = bundle.group.parameters[self.positions[0]]
+        self.folded, axes = fold(self.parameter, bundle.group.options)
         self.bases = {axis: _stacked(self._entries(BASIS[axis])) for axis in axes}
 
     def own(self, tensors: Sequence[Tensor]) -> list[Tensor]:

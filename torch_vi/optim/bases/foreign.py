@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.optim import Optimizer
 
 from torch_vi.constraints.prox import Prox
-from torch_vi.optim._core.base import Batch, Options, Plain
+from torch_vi.optim._core.base import Bundle, GroupOptions, Plain
 from torch_vi.optim._core.state import State, keep
 from torch_vi.optim.bases.plain import check_projection
 
@@ -70,7 +70,7 @@ class Foreign(Plain):
     def __init__(self, kind: Any) -> None:
         self._kind = kind
 
-    def fit(self, state: State, parameter: Tensor, options: Options) -> None:
+    def fit(self, state: State, parameter: Tensor, options: GroupOptions) -> None:
         own = [name for name in state if str(name).startswith(PREFIX)]
         # Only the class knows the shapes of its entries. Those of the parameter's follow it.
         vectors = [name for name in own if _is_vector(state[name], parameter)]
@@ -92,25 +92,25 @@ class Foreign(Plain):
                 "would lead to a wrong point. Give this group base='sgd' or base='adam'"
             )
 
-    def decays(self, options: Options) -> bool:
+    def decays(self, options: GroupOptions) -> bool:
         # A decay that is part of F belongs to the point where F was taken, which only we know.
         is_coupled = _is_torchs(self._kind) and self._kind.__name__ in _COUPLED_DECAY
         return not is_coupled or bool(options["decoupled_weight_decay"])
 
-    def descend_(self, batch: Batch, step: float) -> None:
-        self._step(batch, batch.points, step)
+    def descend_(self, bundle: Bundle, step: float) -> None:
+        self._step(bundle, bundle.points, step)
 
-    def direction_(self, batch: Batch, out: list[Tensor]) -> None:
-        lr = batch.group.read_lr() or 1.0
-        torch._foreach_copy_(out, batch.points)
-        self._step(batch, out, lr)
-        torch._foreach_sub_(out, batch.points)
-        torch._foreach_div_(out, -batch.group.sign * lr)
+    def direction_(self, bundle: Bundle, out: list[Tensor]) -> None:
+        lr = bundle.group.read_lr() or 1.0
+        torch._foreach_copy_(out, bundle.points)
+        self._step(bundle, out, lr)
+        torch._foreach_sub_(out, bundle.points)
+        torch._foreach_div_(out, -bundle.group.sign * lr)
 
-    def _step(self, batch: Batch, targets: list[Tensor], lr: float) -> None:
-        group, proxies = batch.group, []
-        copies = torch._foreach_mul(batch.field, group.sign)  # the base may write into them
-        for position, target, field in zip(batch.positions, targets, copies, strict=True):
+    def _step(self, bundle: Bundle, targets: list[Tensor], lr: float) -> None:
+        group, proxies = bundle.group, []
+        copies = torch._foreach_mul(bundle.field, group.sign)  # the base may write into them
+        for position, target, field in zip(bundle.positions, targets, copies, strict=True):
             is_alike = (field.stride(), field.dtype) == (target.stride(), target.dtype)
             pair = [target.detach(), field if is_alike else torch.empty_like(target).copy_(field)]
             shard = group.shards.get(position)
@@ -124,7 +124,7 @@ class Foreign(Plain):
         is_free = options.get("foreach", False) is None and not options.get("fused")
         if is_free and _is_torchs(self._kind) and not (targets[0].is_cpu or group.shards):
             options["foreach"] = True
-        states = [group.states[position] for position in batch.positions]
+        states = [group.states[position] for position in bundle.positions]
         for proxy, state in zip(proxies, states, strict=True):
             if state["step"] > 1:
                 own = (name for name in state if str(name).startswith(PREFIX))
@@ -135,7 +135,7 @@ class Foreign(Plain):
         lent = _OURS | {"weight_decay", "foreach"}
         group.options.update({name: value for name, value in options.items() if name not in lent})
 
-    def _instance(self, parameters: list[Tensor], options: Options, lr: float) -> Any:
+    def _instance(self, parameters: list[Tensor], options: GroupOptions, lr: float) -> Any:
         inner = self._kind(parameters, lr=lr or 1e-3, **options["base_kwargs"])  # some refuse 0
         inner.param_groups[0].update({k: v for k, v in options.items() if k not in _OURS}, lr=lr)
         if not self.decays(options):

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils import checks
-from torch_vi.optim._core.base import Batch
+from torch_vi.optim._core.base import Bundle
 from torch_vi.optim._core.state import ROTATED
 from torch_vi.optim.bases.chain import Option, Transform, pick, rows_by_value
 from torch_vi.optim.bases.plain import check_betas
@@ -21,30 +21,30 @@ class Adam(Transform):
     }
     slots = ROTATED[:2]
 
-    def apply_(self, directions: list[Tensor], batch: Batch) -> None:
+    def apply_(self, directions: list[Tensor], bundle: Bundle) -> None:
         # Metal's kernel writes the gradients back, so they must not be its targets too.
         targets = [*torch._foreach_mul(directions, 1)]
-        is_fusable = all(map(Tensor.is_contiguous, batch.slots[0]))  # as the directions are
-        update_ = adam(batch.count, batch.group.options, None, batch.device, is_fusable)
-        update_(targets, directions, batch.slots[:2])
+        is_fusable = all(map(Tensor.is_contiguous, bundle.slots[0]))  # as the directions are
+        update_ = adam(bundle.count, bundle.group.options, None, bundle.device, is_fusable)
+        update_(targets, directions, bundle.slots[:2])
         directions[:] = targets
 
     def descend_(
-        self, directions: list[Tensor], batch: Batch, steps: list[float], decays: list[float]
+        self, directions: list[Tensor], bundle: Bundle, steps: list[float], decays: list[float]
     ) -> None:
         """The kernel moves the points itself, which saves three passes over memory."""
         if any(decays):
             shares = [1 - step * decay for step, decay in zip(steps, decays, strict=True)]
             rows = [row for row, decay in enumerate(decays) if decay]
-            torch._foreach_mul_(pick(batch.points, rows), [shares[row] for row in rows])
-        gradients, (means, squares) = _like(directions, batch.points), batch.slots[:2]
-        is_fusable = batch.points[0].dtype is gradients[0].dtype and all(
-            map(is_dense, batch.points)
+            torch._foreach_mul_(pick(bundle.points, rows), [shares[row] for row in rows])
+        gradients, (means, squares) = _like(directions, bundle.points), bundle.slots[:2]
+        is_fusable = bundle.points[0].dtype is gradients[0].dtype and all(
+            map(is_dense, bundle.points)
         )
         for step, rows in rows_by_value(steps).items():
-            update_ = adam(batch.count, batch.group.options, step, batch.device, is_fusable)
+            update_ = adam(bundle.count, bundle.group.options, step, bundle.device, is_fusable)
             moments = [pick(means, rows), pick(squares, rows)]
-            update_(pick(batch.points, rows), pick(gradients, rows), moments)
+            update_(pick(bundle.points, rows), pick(gradients, rows), moments)
 
 
 class DampedAdam(Transform):
@@ -58,14 +58,16 @@ class DampedAdam(Transform):
     }
     slots = ROTATED
 
-    def apply_(self, directions: list[Tensor], batch: Batch) -> None:
-        options, seen = batch.group.options, batch.count - 1
+    def apply_(self, directions: list[Tensor], bundle: Bundle) -> None:
+        options, seen = bundle.group.options, bundle.count - 1
         if not seen:
-            Adam().apply_(directions, batch)
+            Adam().apply_(directions, bundle)
             return
-        (means, _, squares), (beta1, beta2) = batch.slots, map(float, options["betas"])
-        changes = torch._foreach_add(directions, means, alpha=-batch.group.sign / (1 - beta1**seen))
-        Adam().apply_(directions, batch)
+        (means, _, squares), (beta1, beta2) = bundle.slots, map(float, options["betas"])
+        changes = torch._foreach_add(
+            directions, means, alpha=-bundle.group.sign / (1 - beta1**seen)
+        )
+        Adam().apply_(directions, bundle)
         torch._foreach_mul_(squares, beta2)
         torch._foreach_addcmul_(squares, changes, changes, 1 - beta2)
         torch._foreach_div_(changes, denominators(squares, seen, options))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_vi._utils import checks
 from torch_vi.constraints.prox import Prox
-from torch_vi.optim._core.base import Batch, Options, Plain
+from torch_vi.optim._core.base import Bundle, GroupOptions, Plain
 from torch_vi.optim._core.members import Members
 from torch_vi.tensors import Number
 from torch_vi.tensors.adam import Update, adam, corrections, denominators
@@ -36,7 +36,8 @@ class Scaled(Plain):
     transforms = scaled = True
 
     def metrics(self, group: Members, positions: list[int]) -> list[Tensor]:
-        name = group.slots[2 if group.options.get("amsgrad") else 1]
+        _, of_squares, *others = group.slots
+        name = others[0] if group.options.get("amsgrad") else of_squares
         squares = [group.vectors[name][position] for position in positions]
         counts = [group.states[position]["step"] for position in positions]
         count = counts if isinstance(counts[0], Tensor) else counts[0]
@@ -56,22 +57,23 @@ class Adam(Scaled):
         "differentiable": (False, _in_place),
     }
 
-    def slots(self, options: Options) -> tuple[str, ...]:
-        return ("exp_avg", "exp_avg_sq", "max_exp_avg_sq")[: 3 if options["amsgrad"] else 2]
+    def slots(self, options: GroupOptions) -> tuple[str, ...]:
+        moments = ("exp_avg", "exp_avg_sq")
+        return (*moments, "max_exp_avg_sq") if options["amsgrad"] else moments
 
-    def descend_(self, batch: Batch, step: Number) -> None:
-        update_ = adam(batch.count, batch.group.options, step, batch.device, batch.is_fusable)
-        update_(batch.points, batch.field, batch.slots)
+    def descend_(self, bundle: Bundle, step: Number) -> None:
+        update_ = adam(bundle.count, bundle.group.options, step, bundle.device, bundle.is_fusable)
+        update_(bundle.points, bundle.field, bundle.slots)
 
-    def direction_(self, batch: Batch, out: list[Tensor]) -> None:
-        self.entrywise(batch)(out, batch.field, batch.slots)
+    def direction_(self, bundle: Bundle, out: list[Tensor]) -> None:
+        self.entrywise(bundle)(out, bundle.field, bundle.slots)
 
-    def entrywise(self, batch: Batch) -> Update:
-        return adam(batch.count, batch.group.options, None, batch.device, batch.is_fusable)
+    def entrywise(self, bundle: Bundle) -> Update:
+        return adam(bundle.count, bundle.group.options, None, bundle.device, bundle.is_fusable)
 
-    def kernel_numbers(self, batch: Batch) -> tuple[float, ...]:
-        options, sign = batch.group.options, batch.group.sign
-        mean, root, eps = corrections(batch.count, options)
+    def kernel_numbers(self, bundle: Bundle) -> tuple[float, ...]:
+        options, sign = bundle.group.options, bundle.group.sign
+        mean, root, eps = corrections(bundle.count, options)
         return *map(float, options["betas"]), eps, sign / mean, 1 / root, sign
 
 
@@ -80,34 +82,34 @@ class Momentum(Plain):
 
     transforms = True
 
-    def slots(self, options: Options) -> tuple[str, ...]:
+    def slots(self, options: GroupOptions) -> tuple[str, ...]:
         return ("base_momentum_buffer",)
 
     def check(self, prox: Prox) -> None:
         check_projection(prox, "SGD")
 
-    def descend_(self, batch: Batch, step: Number) -> None:
-        for points, field, *slots in tiles(batch.points, batch.field, *batch.slots):
-            for vectors, weight in self._advance(batch, field, *slots):
+    def descend_(self, bundle: Bundle, step: Number) -> None:
+        for points, field, *slots in tiles(bundle.points, bundle.field, *bundle.slots):
+            for vectors, weight in self._advance(bundle, field, *slots):
                 add_scaled_(points, vectors, -step * weight)
 
-    def direction_(self, batch: Batch, out: list[Tensor]) -> None:
-        self.entrywise(batch)(out, batch.field, batch.slots)
+    def direction_(self, bundle: Bundle, out: list[Tensor]) -> None:
+        self.entrywise(bundle)(out, bundle.field, bundle.slots)
 
-    def entrywise(self, batch: Batch) -> Update:
+    def entrywise(self, bundle: Bundle) -> Update:
         def direction_(out: list[Tensor], field: list[Tensor], slots: list[list[Tensor]]) -> None:
             torch._foreach_zero_(out)
-            for vectors, weight in self._advance(batch, field, *slots):
-                torch._foreach_add_(out, vectors, alpha=batch.group.sign * weight)
+            for vectors, weight in self._advance(bundle, field, *slots):
+                torch._foreach_add_(out, vectors, alpha=bundle.group.sign * weight)
 
         return direction_
 
     def _advance(
-        self, batch: Batch, field: list[Tensor], velocity: list[Tensor]
+        self, bundle: Bundle, field: list[Tensor], velocity: list[Tensor]
     ) -> Sequence[tuple[list[Tensor], float]]:
         """Renew the velocity. The weighted sum of what is returned is torch's update."""
-        options, sign = batch.group.options, batch.group.sign
-        momentum, is_first = options["momentum"], batch.count == 1
+        options, sign = bundle.group.options, bundle.group.sign
+        momentum, is_first = options["momentum"], bundle.count == 1
         torch._foreach_mul_(velocity, 0.0 if is_first else momentum)
         gain = 1.0 if is_first else 1 - options["dampening"]
         torch._foreach_add_(velocity, field, alpha=sign * gain)

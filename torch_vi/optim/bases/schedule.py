@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils import checks
-from torch_vi.optim._core.base import Batch, Options
+from torch_vi.optim._core.base import Bundle, GroupOptions
 from torch_vi.optim._core.state import PROJECTED_UNTIL, State, is_projected
 from torch_vi.optim.bases.chain import Option, Part, StepRule
 
@@ -23,14 +23,14 @@ _PROJECTED_FOR = 200  # steps. A bound that is seldom reached does not show at e
 class Twice(StepRule):
     """Makes up for the half that Lookahead takes back, also where there is none."""
 
-    def factor(self, options: Options, state: State, shape: torch.Size) -> float:
+    def factor(self, options: GroupOptions, state: State, shape: torch.Size) -> float:
         return 2.0
 
 
 class MakeUpForLookahead(StepRule):
     """Steps as much further as Lookahead takes back, so that `lr` is the step that remains."""
 
-    def factor(self, options: Options, state: State, shape: torch.Size) -> float:
+    def factor(self, options: GroupOptions, state: State, shape: torch.Size) -> float:
         lookahead = options["lookahead"]
         return 1 / lookahead.weight if lookahead and not is_projected(state) else 1.0
 
@@ -40,7 +40,7 @@ class WarmUp(StepRule):
         text = "the number of steps in which the step size rises from zero."
         self.options = {"warmup_steps": Option(steps, partial(checks.count, minimum=0), text)}
 
-    def factor(self, options: Options, state: State, shape: torch.Size) -> float:
+    def factor(self, options: GroupOptions, state: State, shape: torch.Size) -> float:
         steps: int = state["step"] - state.get(WAITED, 0)
         return min(1.0, max(1, steps) / max(1, options["warmup_steps"]))
 
@@ -57,12 +57,12 @@ class LrBudget(StepRule):
     }
     numbers = {LR_SPENT: 0.0}
 
-    def count(self, states: list[State], options: Options) -> None:
+    def count(self, states: list[State], options: GroupOptions) -> None:
         square = float(options["lr"]) ** 2
         for state in states:
             state[LR_SPENT] += square
 
-    def factor(self, options: Options, state: State, shape: torch.Size) -> float:
+    def factor(self, options: GroupOptions, state: State, shape: torch.Size) -> float:
         earlier = max(0.0, state[LR_SPENT] - float(options["lr"]) ** 2)  # so it is linear in lr
         return 1 / math.sqrt(1 + earlier / (options["lr_budget"] or math.inf))
 
@@ -72,15 +72,15 @@ class WaitForGradients(Part):
 
     numbers = {WAITED: 0, IS_IDLE: False, "has_begun": False}
 
-    def measure(self, batch: Batch) -> list[Tensor]:
-        return batch.norms(batch.field)
+    def measure(self, bundle: Bundle) -> list[Tensor]:
+        return bundle.norms(bundle.field)
 
-    def learn(self, batch: Batch, numbers: list[float]) -> None:
-        for state, norm in zip(batch.states, numbers, strict=True):
+    def learn(self, bundle: Bundle, numbers: list[float]) -> None:
+        for state, norm in zip(bundle.states, numbers, strict=True):
             state[IS_IDLE] = norm == 0
             state["has_begun"] |= norm != 0
             if not state["has_begun"]:
-                state[WAITED], state[LR_SPENT] = batch.count - 1, 0.0
+                state[WAITED], state[LR_SPENT] = bundle.count - 1, 0.0
 
 
 class HeedProjections(Part):

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils import checks
-from torch_vi.optim._core.base import Batch, Options
+from torch_vi.optim._core.base import Bundle, GroupOptions
 from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import State, is_projected
 from torch_vi.optim.bases.chain import Option, StepRule, Transform, coarse
@@ -37,7 +37,7 @@ class ShrinkWideLayers(StepRule):
     def __init__(self, fan_in: Callable[[torch.Size], int]) -> None:
         self._fan_in = fan_in
 
-    def factor(self, options: Options, state: State, shape: torch.Size) -> float:
+    def factor(self, options: GroupOptions, state: State, shape: torch.Size) -> float:
         return 1 / max(1.0, width(options, self._fan_in(shape)))
 
 
@@ -55,19 +55,19 @@ class FollowScale(StepRule):
     numbers = {FIRST_SIZE: 0.0, _SIZE: 0.0, "scale": 1.0}
     is_by_tensor = True
 
-    def measure(self, batch: Batch) -> list[Tensor]:
-        return batch.norms(batch.points)
+    def measure(self, bundle: Bundle) -> list[Tensor]:
+        return bundle.norms(bundle.points)
 
-    def learn(self, batch: Batch, numbers: list[float]) -> None:
-        for state, shape, norm in zip(batch.states, batch.shapes, numbers, strict=True):
+    def learn(self, bundle: Bundle, numbers: list[float]) -> None:
+        for state, shape, norm in zip(bundle.states, bundle.shapes, numbers, strict=True):
             size = norm / math.sqrt(max(1, shape.numel()))
             if math.isfinite(size):
-                if batch.count == 1:
+                if bundle.count == 1:
                     state[FIRST_SIZE] = state[_SIZE] = size
                 state[_SIZE] = min(size, _GROWTH_BY_SURVEY * max(1.0, state[_SIZE]))
                 state["scale"] = coarse(_scale(state, shape))
 
-    def factor(self, options: Options, state: State, shape: torch.Size) -> float:
+    def factor(self, options: GroupOptions, state: State, shape: torch.Size) -> float:
         return float(state["scale"])
 
 
@@ -82,9 +82,9 @@ class GrowWithSize(Transform):
         )
     }
 
-    def apply_(self, directions: Directions, batch: Batch) -> None:
-        if _grows(batch.group):
-            torch._foreach_mul_(directions, _growth(batch.group, batch.positions).unbind())
+    def apply_(self, directions: Directions, bundle: Bundle) -> None:
+        if _grows(bundle.group):
+            torch._foreach_mul_(directions, _growth(bundle.group, bundle.positions).unbind())
 
     def report(self, group: Members) -> dict[str, float]:
         if not (group.states and _grows(group)):
@@ -92,7 +92,7 @@ class GrowWithSize(Transform):
         return {"step_growth": float(_growth(group, [*group.states]).max())}
 
 
-def width(options: Options, inputs: int) -> float:
+def width(options: GroupOptions, inputs: int) -> float:
     """How much smaller than at the usual fan-in a layer's weights tend to be."""
     usual = options["usual_fan_in"]
     return math.sqrt(inputs / usual) if usual else 1.0

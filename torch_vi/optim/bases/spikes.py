@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils import distributed
-from torch_vi.optim._core.base import Batch, Options
+from torch_vi.optim._core.base import Bundle, GroupOptions
 from torch_vi.optim._core.state import State
 from torch_vi.optim.bases.chain import Transform
 from torch_vi.optim.bases.directions import Directions
@@ -31,16 +31,16 @@ class ClipSpikes(Transform):
     numbers = {_PEAK: 0.0}
     tensors = (_LARGEST,)
 
-    def first_tensors(self, parameter: Tensor, options: Options) -> dict[str, Tensor]:
+    def first_tensors(self, parameter: Tensor, options: GroupOptions) -> dict[str, Tensor]:
         dtype = at_least_single(parameter)
         return {_LARGEST: torch.zeros((), dtype=dtype, device=parameter.device)}
 
-    def apply_(self, directions: Directions, batch: Batch) -> None:
-        group, memory = batch.group, directions.memory
-        state = group.states[batch.positions[0]]
+    def apply_(self, directions: Directions, bundle: Bundle) -> None:
+        group, memory = bundle.group, directions.memory
+        state = group.states[bundle.positions[0]]
         # On a CPU, `dot` takes a third of the time of `norm`, but BLAS counts in 32 bits.
         square = memory.dot(memory) if len(memory) < 2**31 else memory.norm().square()
-        if sharded := group.shards.keys() & batch.positions:
+        if sharded := group.shards.keys() & bundle.positions:
             distributed.add_up_(square, group.peers(min(sharded)))
         norm = square.sqrt_()
         state[_LARGEST].clamp_(min=norm)
@@ -48,11 +48,11 @@ class ClipSpikes(Transform):
         if not memory.is_cpu or read(excess[None]) != [1]:  # a CPU can look without a wait
             memory.div_(excess)
 
-    def measure(self, batch: Batch) -> list[Tensor]:
-        return [state[_LARGEST] for state in batch.states]
+    def measure(self, bundle: Bundle) -> list[Tensor]:
+        return [state[_LARGEST] for state in bundle.states]
 
-    def learn(self, batch: Batch, numbers: list[float]) -> None:
-        for state, largest in zip(batch.states, numbers, strict=True):
+    def learn(self, bundle: Bundle, numbers: list[float]) -> None:
+        for state, largest in zip(bundle.states, numbers, strict=True):
             if largest:
                 state[_LARGEST].zero_()
             if 0 < largest < math.inf:

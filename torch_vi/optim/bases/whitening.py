@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_vi._utils import checks, distributed
-from torch_vi.optim._core.base import Batch, Options
+from torch_vi.optim._core.base import Bundle, GroupOptions
 from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import State, is_projected
 from torch_vi.optim.bases.chain import Option, Transform, pick
@@ -52,25 +52,25 @@ class Whiten(Transform):
     tensors = (*_NAMES[0], *_NAMES[1])
 
     def __init__(
-        self, power: float, seeks_exact: Callable[[Options], bool] = lambda _: True
+        self, power: float, seeks_exact: Callable[[GroupOptions], bool] = lambda _: True
     ) -> None:
         self._power, self._seeks_exact = power, seeks_exact
 
-    def first_tensors(self, parameter: Tensor, options: Options) -> dict[str, Tensor]:
+    def first_tensors(self, parameter: Tensor, options: GroupOptions) -> dict[str, Tensor]:
         shape = as_matrix(parameter.shape)
         found: dict[str, Tensor] = {}
         for side, rank in _ranks(shape, options).items():
             found |= zip(_NAMES[side], subspaces.start(rank, shape[side], parameter), strict=True)
         return found
 
-    def apply_(self, directions: Directions, batch: Batch) -> None:
-        group = batch.group
-        blocks = [pick(batch.positions, block.rows) for block in directions.blocks]
-        self._plan(group, blocks).whiten_([b.matrices for b in directions.blocks], batch.count)
-        for direction, position in zip(directions, batch.positions, strict=True):
+    def apply_(self, directions: Directions, bundle: Bundle) -> None:
+        group = bundle.group
+        blocks = [pick(bundle.positions, block.rows) for block in directions.blocks]
+        self._plan(group, blocks).whiten_([b.matrices for b in directions.blocks], bundle.count)
+        for direction, position in zip(directions, bundle.positions, strict=True):
             if position in group.shards and (plan := self._plan(group, [[position]])).turns:
                 whole = group.whole(position, direction).contiguous()
-                plan.whiten_([whole.view(1, *as_matrix(whole.shape))], batch.count)
+                plan.whiten_([whole.view(1, *as_matrix(whole.shape))], bundle.count)
                 direction.copy_(group.shards[position].cut(whole))
 
     def report(self, group: Members) -> dict[str, float]:
@@ -135,7 +135,7 @@ class _Plan(NamedTuple):
             sides.shrink_(blocks)
 
 
-def _ranks(shape: tuple[int, int], options: Options) -> dict[int, int]:
+def _ranks(shape: tuple[int, int], options: GroupOptions) -> dict[int, int]:
     """The rank of each side that has one, the shorter side first."""
     if options["constraint"] is not None or options["penalty"] is not None:
         return {}
