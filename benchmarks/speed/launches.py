@@ -8,6 +8,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_vi as vi
+from speed.foreach import launches
 from speed.timing import Settings, print_table
 
 Shapes = list[tuple[int, ...]]
@@ -48,12 +49,13 @@ def hifi_gan() -> tuple[Shapes, Shapes]:
 
 
 class Count(TorchDispatchMode):
-    """Of the operations that neither make a view nor only allocate."""
+    """Of the operations that neither make a view nor only allocate, as CUDA would split them."""
 
     total = 0
 
     def __torch_dispatch__(self, op: Any, _: Any, arguments: Any = (), keywords: Any = None) -> Any:
-        self.total += op.namespace == "aten" and not op.is_view and "empty" not in op.__name__
+        if op.namespace == "aten" and not op.is_view and "empty" not in op.__name__:
+            self.total += launches(op, arguments)
         return op(*arguments, **keywords or {})
 
 

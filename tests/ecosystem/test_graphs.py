@@ -1,6 +1,7 @@
 """Steps in a CUDA graph, which is emulated on the CPU, and steps under `torch.compile`."""
 
 import copy
+from functools import partial
 
 import pytest
 import torch
@@ -167,6 +168,31 @@ def test_a_capture_that_would_replay_wrongly_is_refused(options, warm_up, messag
     with pytest.raises(RuntimeError, match=message):
         Graph(run.opt.step if "half_steps" in options else run.step, monkeypatch)
     torch.testing.assert_close(run.outcome(), before, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("output", ["average", vi.outputs.EMA(0.9)], ids=["average", "ema"])
+def test_a_write_before_the_capture_is_not_waited_for(output, monkeypatch):
+    plain, replayed = (
+        Run(partial(vi.ExtraAdam, output=output, capturable=c)) for c in (False, True)
+    )
+    for run in (plain, replayed):
+        run.step(), run.step()
+        run.params[0].add_(1e-3)
+    with pytest.warns(UserWarning, match="the output keeps its past"):
+        graph = Graph(replayed.step, monkeypatch)
+    graph.replay(), plain.step(), plain.step()
+    assert_same(plain, replayed)
+
+
+def test_a_write_that_the_captured_method_would_undo_is_refused(monkeypatch):
+    run = Run(partial(vi.PastExtraGradient, capturable=True))
+    run.step(), run.step()
+    run.params[0].add_(1)
+    with pytest.raises(RuntimeError, match="one iteration between the write and the capture"):
+        Graph(run.step, monkeypatch)
+    run.step(), run.step()
+    Graph(run.step, monkeypatch)
+    assert run.opt.iteration == 5
 
 
 @pytest.fixture

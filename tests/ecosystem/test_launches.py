@@ -1,6 +1,7 @@
 """What an iteration sends to a GPU, counted on tensors that have no value to wait for."""
 
 from collections import Counter
+from functools import partial
 
 import pytest
 import torch
@@ -8,6 +9,8 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_vi as vi
+from benchmarks.speed.foreach import launches
+from tests.ecosystem.test_graphs import NEED_PYTHON
 from tests.optim.refusals import every_method_with
 from tests.optim.registry import build
 
@@ -16,7 +19,10 @@ ENTROPY = vi.Simplex(geometry="entropy")
 
 
 class Operations(TorchDispatchMode):
-    """Those that are no views. With `answer`, a wait for a value gets it, and does not raise."""
+    """Those that are no views, and for each tensor where a list would leave CUDA's fast path.
+
+    With `answer`, a wait for a value gets it, and does not raise.
+    """
 
     def __init__(self, answer=None):
         super().__init__()
@@ -24,7 +30,7 @@ class Operations(TorchDispatchMode):
 
     def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
         if not operation.is_view and operation.namespace == "aten":
-            self.names[operation.__name__] += 1
+            self.names[operation.__name__] += launches(operation, arguments)
         if operation is torch.ops.aten._local_scalar_dense.default and self.answer is not None:
             return self.answer
         return operation(*arguments, **keywords or {})
@@ -71,7 +77,6 @@ def as_on_a_gpu(monkeypatch):
     [
         ({}, 4),
         ({"constraint": vi.Box(-1, 1)}, 8),
-        ({"constraint": vi.Box(torch.zeros(1), 1)}, 8),
         ({"constraint": vi.NonNegative()}, 8),
         ({"weight_decay": 0.1, "lookahead": vi.Lookahead(), "output": vi.outputs.EMA(0.9)}, 10),
         ({"foreach": True}, 20),
@@ -80,6 +85,8 @@ def as_on_a_gpu(monkeypatch):
         ({"constraint": vi.Simplex()}, 50),
         ({"output": vi.outputs.Best()}, 30),
         ({"capturable": True}, 8),
+        ({"capturable": True, "early_eps": True}, 45),
+        ({"capturable": True, "penalty": vi.L1(0.1)}, 40),
     ],
     ids=lambda value: "-".join(value) if isinstance(value, dict) else None,
 )
@@ -91,8 +98,64 @@ def test_the_operations_of_an_option_are_few(options, most):
     )
     assert few == many
     assert many.total() <= steps * most
-    if isinstance(options.get("constraint"), vi.Box):
-        assert "_to_copy.default" not in many  # of its bounds
+
+
+def test_bounds_that_broadcast_take_two_launches_for_each_tensor_and_no_copy():
+    box = vi.Box(torch.zeros(1), 1)
+    few, many = (on_cuda(partial(vi.OptimisticAdam, constraint=box), different(n)) for n in (2, 5))
+    assert many.total() - few.total() == 2 * 3
+    assert "_to_copy.default" not in many
+
+
+@pytest.mark.filterwarnings("ignore:every group leads")
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        *((name, {"penalty": vi.L1(0.1)}) for name in sorted(vi.METHODS.keys() - NEED_PYTHON)),
+        ("clipped-seg", {"constraint": ENTROPY}),
+        ("extragradient", {"weight_decay": 0.1, "decoupled_weight_decay": True}),
+    ],
+)
+def test_a_step_size_on_the_device_keeps_the_fast_path(name, options, as_on_a_gpu):
+    as_on_a_gpu()
+    settings = {"lr": torch.tensor(0.1), "capturable": True, "output": "average", **options}
+    few, many = (
+        count(
+            lambda params: build(name, params, **settings),
+            [torch.full(shape, 1 / shape[-1]) for shape in different(n)[1:]],
+        )
+        for n in (3, 6)
+    )
+    assert few == many
+
+
+@pytest.mark.parametrize(
+    "options", [{"output": vi.outputs.EMA(0.5)}, {"constraint": ENTROPY}], ids=["ema", "entropy"]
+)
+def test_mixed_dtypes_survive_the_copy_of_older_cuda_kernels(options, as_on_a_gpu, monkeypatch):
+    """Emulated: given sources of one dtype, it writes each target in the first one's dtype."""
+
+    def answer():
+        params = [torch.full((4,), 0.25, dtype=dtype) for dtype in (torch.bfloat16, torch.float32)]
+        opt = vi.GradientDescentAscent(params, lr=0.1, **options)
+        for _ in range(3):
+            for parameter in params:
+                parameter.grad = torch.arange(4).to(parameter)
+            opt.step()
+        with opt.output():
+            return [parameter.clone() for parameter in params]
+
+    def copy_(targets, sources):
+        is_fast = len({source.dtype for source in sources}) == 1
+        for target, source in zip(targets, sources, strict=True):
+            if is_fast and target.dtype != targets[0].dtype:
+                target = target.view(targets[0].dtype)[: len(source)]
+            target.copy_(source)
+
+    expected = answer()
+    as_on_a_gpu()
+    monkeypatch.setattr(torch, "_foreach_copy_", copy_)
+    torch.testing.assert_close(answer(), expected)
 
 
 @pytest.mark.filterwarnings("ignore:every group leads")

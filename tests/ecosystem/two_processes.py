@@ -21,6 +21,7 @@ from torch.nn.parallel import DistributedDataParallel
 import torch_vi as vi
 from tests.ecosystem.toy import Toy, batches, closure_of
 from tests.limits import toy as limited
+from tests.optim.registry import through_a_file
 from tests.quality import toy as watched
 from torch_vi.tensors.sharded import local
 
@@ -161,8 +162,8 @@ def with_zero(engine):
             for rank in (0, 1):
                 opt.consolidate_state_dict(to=rank)
                 if rank == distributed.get_rank():
-                    saved = opt.state_dict()
-            opt = make(toy.groups(), **options)
+                    saved = through_a_file(opt.state_dict())
+            opt = make(toy.groups())
             opt.load_state_dict(saved)
     return [toy.flat()]
 

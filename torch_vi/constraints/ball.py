@@ -5,7 +5,7 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from torch_vi.tensors import at_least_single, widest
+from torch_vi.tensors import at_least_single, foreach, widest
 from torch_vi.tensors.memory import ORDINARY
 from torch_vi.tensors.packing import Flat
 
@@ -26,7 +26,7 @@ def project_(points: list[Tensor], radius: float, metrics: list[Tensor] | None) 
         if metrics[0].dtype is torch.float16:  # in which Adam's eps is 0
             metric.clamp_min_(1e-8)
         _newton_(flat, joined, radius, metric)
-    torch._foreach_copy_(points, flat.split(joined))  # which torch skips for a view of the point
+    foreach.copy_(points, flat.split(joined))  # which torch skips for a view of the point
 
 
 def _newton_(flat: Flat, point: Tensor, radius: float, metric: Tensor) -> None:

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor
 from torch.linalg import vector_norm
 
-from torch_vi.tensors import Number, Part, at_least_single, precision, widest
+from torch_vi.tensors import Number, Part, at_least_single, foreach, precision, widest
 from torch_vi.tensors.packing import by_rows, cast
-from torch_vi.tensors.scalars import add_scaled_
 from torch_vi.tensors.sharded import Shard
 
 
@@ -23,7 +22,7 @@ class Geometry:
 
     def shift_(self, images: list[Tensor], directions: list[Tensor], factor: Number) -> None:
         """Add factor·direction to each image."""
-        add_scaled_(images, directions, factor)
+        foreach.add_scaled_(images, directions, factor)
 
     def lower_(self, points: Part, images: Part) -> None:
         """Write into `points` the points that have these images."""
@@ -62,15 +61,13 @@ class Entropy(Geometry):
     def shift_(self, images: list[Tensor], directions: list[Tensor], factor: Number) -> None:
         # A constant changes nothing, but a large one would round the logarithms away.
         # Measure from the entries that gain most, since those are the ones that survive.
-        gains = torch._foreach_mul(
-            cast(directions, [image.dtype for image in images]), _sign(factor)
-        )
-        losses = by_rows(lambda rows: rows - rows.amax(-1, keepdim=True), ([*gains], -math.inf))
-        add_scaled_(images, losses, abs(factor))
+        gains = foreach.times(cast(directions, [image.dtype for image in images]), _sign(factor))
+        losses = by_rows(lambda rows: rows - rows.amax(-1, keepdim=True), (gains, -math.inf))
+        foreach.add_scaled_(images, losses, abs(factor))
 
     def lower_(self, points: Part, images: Part) -> None:
         if tensors := [points[position] for position in images]:
-            torch._foreach_copy_(tensors, by_rows(self._point, ([*images.values()], -math.inf)))
+            foreach.copy_(tensors, by_rows(self._point, ([*images.values()], -math.inf)))
             torch._foreach_clamp_min_(tensors, [*map(_floor, tensors)])
 
     def norms(self, points: list[Tensor], origins: list[Tensor] | None = None) -> list[Tensor]:
@@ -148,7 +145,10 @@ def _row_norms(
 ) -> list[Tensor]:
     def measure(rows: Tensor) -> Tensor:
         sizes: Tensor = vector_norm(rows, order, -1, keepdim=True, dtype=widest(rows)) * scale
-        return sizes.expand_as(rows)
+        if rows.is_cpu:
+            return sizes.expand_as(rows)
+        return torch.nn.functional.pad(sizes, (rows.shape[-1] - 1, 0))  # CUDA wants it dense
 
     values = [*torch._foreach_sub(tensors, origins)] if origins else tensors
-    return precision.norms([sizes.select(-1, 0) for sizes in by_rows(measure, (values, 0.0))])
+    found = by_rows(measure, (values, 0.0))
+    return precision.norms([sizes.select(-1, 0) if sizes.is_cpu else sizes for sizes in found])

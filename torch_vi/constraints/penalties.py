@@ -1,22 +1,24 @@
 """The penalties that come with the library."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_vi._utils import checks
 from torch_vi.constraints.base import Penalty
-from torch_vi.tensors import Number
+from torch_vi.tensors import Number, foreach
 
 
 @dataclass(frozen=True)
 class L1(Penalty, kind="l1"):
     """J(u) = weight·Σ|u|, whose prox sets small entries to exactly zero.
 
-    >>> import torch
-    >>> L1(0.5).prox(torch.tensor([2.0, 0.25, -1.0]), step=1.0).tolist()
-    [1.5, 0.0, -0.5]
+        >>> from typing import Any
+    import torch
+        >>> L1(0.5).prox(torch.tensor([2.0, 0.25, -1.0]), step=1.0).tolist()
+        [1.5, 0.0, -0.5]
     """
 
     weight: float
@@ -31,11 +33,17 @@ class L1(Penalty, kind="l1"):
 
     def _prox_(self, points: list[Tensor], step: Number, metrics: list[Tensor] | None) -> None:
         """`prox` in place, with the step divided by the metrics."""
-        highs = [step * self.weight] * len(points)
+        threshold = step * self.weight
+        highs: Any = [threshold] * len(points)
         if metrics is not None:
-            torch._foreach_mul_(steps := [*torch._foreach_reciprocal(metrics)], highs[0])
-            highs = steps
-        lows = torch._foreach_neg(highs) if metrics else [-highs[0]] * len(points)
+            foreach.scale_(highs := [*torch._foreach_reciprocal(metrics)], threshold)
+        elif isinstance(threshold, Tensor):
+            highs = foreach.operands(threshold, points)
+        lows = (
+            torch._foreach_neg(highs)
+            if isinstance(highs[0], Tensor)
+            else [-threshold] * len(points)
+        )
         taken = torch._foreach_clamp_max(points, highs)
         torch._foreach_clamp_min_(taken, lows)
         torch._foreach_sub_(points, taken)

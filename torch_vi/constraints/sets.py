@@ -12,7 +12,7 @@ from torch_vi._utils import checks
 from torch_vi.constraints import ball
 from torch_vi.constraints.base import Constraint
 from torch_vi.constraints.geometry import EUCLIDEAN, Entropy, Geometry
-from torch_vi.tensors import at_least_single, widest
+from torch_vi.tensors import at_least_single, foreach, widest
 from torch_vi.tensors.packing import by_rows
 from torch_vi.tensors.scalars import has_values
 from torch_vi.tensors.sharded import local
@@ -133,7 +133,7 @@ class LorentzCone(Constraint, kind="lorentz-cone"):
         return torch.cat([side * shrink, torch.maximum(axis, height)], dim=-1).to(point.dtype)
 
     def _project_(self, points: list[Tensor], metrics: list[Tensor] | None) -> None:
-        torch._foreach_copy_(points, by_rows(self.project, (points, 0.0)))
+        foreach.copy_(points, by_rows(self.project, (points, 0.0)))
 
     def check(self, parameter: Tensor) -> None:
         _check_last_dimension(self, parameter)
@@ -189,7 +189,7 @@ class Simplex(Constraint, kind="simplex"):
             nearest = by_rows(self.project, (points, -math.inf))
         else:
             nearest = by_rows(self.project_scaled, (points, -math.inf), (metrics, 1.0))
-        torch._foreach_copy_(points, nearest)
+        foreach.copy_(points, nearest)
 
     def check(self, parameter: Tensor) -> None:
         _check_last_dimension(self, parameter)

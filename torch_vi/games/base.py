@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_vi.constraints import Constraint
 from torch_vi.constraints.prox import Prox, joint_residual
+from torch_vi.tensors import foreach
 from torch_vi.tensors.precision import widened
 
 
@@ -139,7 +140,7 @@ class Game(ABC):
 
     @torch.no_grad()
     def _restore(self, saved: Any) -> None:
-        torch._foreach_copy_(self._variables(), saved)
+        foreach.copy_(self._variables(), saved)
 
     def _variables(self) -> list[Tensor]:
         return [variable for group in self._groups for variable in group["params"]]

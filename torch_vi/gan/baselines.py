@@ -11,6 +11,7 @@ from torch import Tensor
 from torch_vi._utils import checks
 from torch_vi.constraints import Constraint
 from torch_vi.outputs import Output, _Visit
+from torch_vi.tensors import foreach
 
 _DECOUPLED = "decoupled_weight_decay"
 _OPTIONS = ("lr", "betas", "eps", "weight_decay", _DECOUPLED, "amsgrad")
@@ -86,7 +87,7 @@ class TorchAdam:
 
     @torch.no_grad()
     def _set(self, values: list[Tensor]) -> None:
-        torch._foreach_copy_(self._parameters, values)
+        foreach.copy_(self._parameters, values)
 
 
 def _adam(groups: list[dict[str, Any]]) -> torch.optim.Optimizer:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.autograd.graph import increment_version
 
 from torch_vi._utils import private
+from torch_vi.tensors import foreach
 from torch_vi.tensors.precision import widest
 from torch_vi.tensors.scalars import Number
 
@@ -100,4 +101,4 @@ def corrections(count: Count, options: Mapping[str, Any]) -> tuple[Number, Numbe
 
 
 def _each(number: Number, tensors: list[Tensor]) -> Any:
-    return number.expand(len(tensors)).unbind() if isinstance(number, Tensor) else number
+    return foreach.operands(number, tensors) if isinstance(number, Tensor) else number

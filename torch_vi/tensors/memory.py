@@ -1,28 +1,17 @@
-"""How tensors lie in memory, and trading memory where that is cheaper than a copy."""
+"""Trading memory between tensors, where that is cheaper than a copy."""
 
 import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
 from torch_vi._utils import private
+from torch_vi.tensors.packing import is_dense
 from torch_vi.tensors.vector import Vector
 
 ORDINARY = frozenset({Tensor, torch.nn.Parameter})
 """The types of tensor that have memory of their own, unlike sharded or fake ones."""
 
 _LEAST_BYTES = 2**20  # below this, a copy is faster than the checks
-
-
-def is_dense(tensor: Tensor) -> bool:
-    """Whether its entries fill a stretch of memory, in any order."""
-    if tensor.is_contiguous():
-        return True
-    expected = 1
-    for stride, size in sorted(zip(tensor.stride(), tensor.shape, strict=True)):
-        if size > 1 and stride != expected:
-            return False
-        expected *= size
-    return True
 
 
 def trade_(parameters: Vector, stored: Vector) -> Vector:

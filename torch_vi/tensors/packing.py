@@ -15,6 +15,18 @@ _MOST_PADDING = 4  # a table may have this many times the entries of its tensors
 _SMALL_TABLE = 2**20  # or this many entries
 
 
+def is_dense(tensor: Tensor) -> bool:
+    """Whether its entries fill a stretch of memory, in any order."""
+    if tensor.is_contiguous():
+        return True
+    expected = 1
+    for stride, size in sorted(zip(tensor.stride(), tensor.shape, strict=True)):
+        if size > 1 and stride != expected:
+            return False
+        expected *= size
+    return True
+
+
 def alike(tensors: Sequence[Tensor], keys: Iterable[Any] = repeat(None)) -> Iterable[list[int]]:
     """The indices of the tensors that go together: one dtype, accelerator and key."""
     kinds: dict[Any, list[int]] = {}

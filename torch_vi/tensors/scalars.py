@@ -86,13 +86,3 @@ def quotient(numerator: Number, denominator: Number) -> Number:
     """It is 0 where the denominator is."""
     is_zero = denominator == 0
     return choose(is_zero, 0.0, numerator / (denominator + is_zero))
-
-
-def add_scaled_(targets: list[Tensor], sources: list[Tensor], factor: Number) -> None:
-    """Add factor·source to each target."""
-    if isinstance(factor, Tensor):
-        torch._foreach_add_(targets, torch._foreach_mul(sources, factor))
-    elif len(targets) == 1:  # as in most games, where the list's overhead would double the time
-        targets[0].add_(sources[0], alpha=factor)
-    else:
-        torch._foreach_add_(targets, sources, alpha=factor)

@@ -18,7 +18,8 @@ from torch import Tensor
 from torch.autograd.graph import increment_version
 
 from torch_vi.tensors import compiler
-from torch_vi.tensors.memory import ORDINARY, is_dense
+from torch_vi.tensors.memory import ORDINARY
+from torch_vi.tensors.packing import is_dense
 
 Columns: TypeAlias = Mapping[str, Sequence[Tensor]]
 """For each role that a move needs, one tensor for each parameter."""

@@ -7,9 +7,10 @@ from typing import Self, TypeAlias
 import torch
 from torch import Tensor
 
+from torch_vi.tensors import foreach
 from torch_vi.tensors.packing import Flat, alike, cast
 from torch_vi.tensors.precision import at_least_single
-from torch_vi.tensors.scalars import Number, Scalar, add_scaled_, of_group
+from torch_vi.tensors.scalars import Number, Scalar, of_group
 
 Part: TypeAlias = dict[int, Tensor]
 """One parameter group's tensors, by their position in the group."""
@@ -65,7 +66,7 @@ class Vector:
 
     def copy_(self, other: "Vector") -> Self:
         for mine, theirs, _ in self._shared(other, 1.0):
-            torch._foreach_copy_(mine, theirs)
+            foreach.copy_(mine, theirs)
         return self
 
     def zero_(self) -> Self:
@@ -75,17 +76,16 @@ class Vector:
 
     def add_(self, other: "Vector", factor: Scalar = 1.0) -> Self:
         for mine, theirs, value in self._shared(other, factor):
-            add_scaled_(mine, theirs, value)
+            foreach.add_scaled_(mine, theirs, value)
         return self
 
     def lerp_(self, other: "Vector", share: Scalar) -> Self:
         """Become (1 − share)·self + share·other."""
         for mine, theirs, weight in self._shared(other, share):
             if isinstance(weight, Tensor):
-                by_dtype = {dtype: weight.to(dtype) for dtype in {*map(_dtype, mine)}}
-                weight = [by_dtype[tensor.dtype] for tensor in mine]
+                weight = foreach.operands(weight, mine)
             elif weight == 1:  # whatever was here, even a NaN, must not show
-                torch._foreach_copy_(mine, theirs)
+                foreach.copy_(mine, theirs)
                 continue
             torch._foreach_lerp_(mine, cast(theirs, [*map(_dtype, mine)]), weight)
         return self
@@ -97,12 +97,12 @@ class Vector:
                 old, new = [mine[i] for i in indices], [theirs[i] for i in indices]
                 flat, dtype = Flat(old), old[0].dtype
                 chosen = flat.join(new, dtype).where(condition, flat.join(old, dtype))
-                torch._foreach_copy_(old, flat.split(chosen))
+                foreach.copy_(old, flat.split(chosen))
         return self
 
     def mul_(self, factor: Scalar) -> Self:
         for mine, _, value in self._shared(self, factor):
-            torch._foreach_mul_(mine, value)
+            foreach.scale_(mine, value)
         return self
 
     def accumulate_(self, other: "Vector", factor: Scalar = 1.0) -> Self:
@@ -172,7 +172,7 @@ def _sums(first: list[Tensor], second: list[Tensor], factor: Number) -> list[Ten
     if not first:
         return []
     if isinstance(factor, Tensor):
-        second, factor = [*torch._foreach_mul(second, factor)], 1.0
+        second, factor = foreach.times(second, factor), 1.0
     return cast([*torch._foreach_add(first, second, alpha=factor)], [*map(_dtype, first)])
 
 

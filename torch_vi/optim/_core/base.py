@@ -12,7 +12,7 @@ from torch_vi._utils import checks
 from torch_vi.constraints.prox import Prox
 from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import State, keep, zeros
-from torch_vi.tensors import Number, at_least_single, is_nonzero
+from torch_vi.tensors import Number, at_least_single, foreach, is_nonzero
 from torch_vi.tensors.adam import Update
 
 GroupOptions = dict[str, Any]
@@ -116,7 +116,7 @@ class Plain:
         if len(out) == 1:
             out[0].copy_(bundle.field[0])
         else:
-            torch._foreach_copy_(out, bundle.field)
+            foreach.copy_(out, bundle.field)
 
     def entrywise(self, bundle: Bundle) -> Update | None:
         """`direction_` for any piece of the bundle, if it goes entry by entry and gains by that."""

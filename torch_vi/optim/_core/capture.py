@@ -19,6 +19,16 @@ WARM_UP = (
     "a CUDA graph cannot capture this iteration, since it sets up state that every replay would "
     "set up again. Take one whole iteration with the same parameters and options before the capture"
 )
+UNDONE_EDIT = (
+    "the weights were written since the last step, and the points that this method stores would "
+    "undo that. A CUDA graph cannot wait for the comparison that prevents it. Take one iteration "
+    "between the write and the capture, or pass constraint= in place of a clamp"
+)
+UNSEEN_EDIT = (
+    "the weights were written since the last step of {name}, and a CUDA graph cannot wait to see "
+    "how. So the write counts as a small one, such as a clamp, and the output keeps its past. If "
+    "other weights were loaded, take one iteration between that and the capture"
+)
 
 
 def is_under_way() -> bool:

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch_vi._utils import private
 from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.state import State
-from torch_vi.tensors.memory import is_dense
+from torch_vi.tensors.packing import is_dense
 
 SAMPLE_SIZE = 128
 

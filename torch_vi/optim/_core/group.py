@@ -10,7 +10,7 @@ from torch_vi.optim._core.base import Bundle, Plain
 from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import Layout, Progress, State, fit
 from torch_vi.tensors import Number, Part, packing
-from torch_vi.tensors.memory import is_dense
+from torch_vi.tensors.packing import is_dense
 from torch_vi.tensors.sharded import local
 
 

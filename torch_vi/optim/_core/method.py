@@ -275,7 +275,14 @@ class Method(StatefulOptimizer):
         """Take in what a script has written into the step sizes and the weights."""
         z.read_step_sizes()
         could_undo = z.edits.left and (z.progress.phase or z.layout.outlives_iteration)
-        if could_undo and resets.follow_edits(z) and z is self._loop.point:
+        if not could_undo:
+            return
+        if z.counters and capture.is_under_way():  # where nothing may wait for the device
+            if z.edits.were_counted():
+                if z.layout.points:
+                    raise RuntimeError(capture.UNDONE_EDIT)
+                self._loop.say_once(capture.UNSEEN_EDIT, type(self).__name__)
+        elif resets.follow_edits(z) and z is self._loop.point:
             self._loop.resets += 1
 
     @property

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch_vi.optim._core.base import PLAIN, Bundle
 from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.optimistic_move import extrapolate_
-from torch_vi.tensors import Number, Part
-from torch_vi.tensors.memory import is_dense
+from torch_vi.tensors import Number, Part, foreach
+from torch_vi.tensors.packing import is_dense
 
 
 class Move:
@@ -74,7 +74,7 @@ class Move:
                 images = prox.geometry.lift(dict(zip(bundle.positions, bundle.points, strict=True)))
                 bundle.points = [*images.values()]
             if group.options["weight_decay"] and (rate := group.decay(decoupled=True)):
-                torch._foreach_mul_(bundle.points, 1 - step * rate)
+                foreach.scale_(bundle.points, 1 - step * rate)
             if previous is None:
                 self.base.descend_(bundle, step)
             else:

@@ -53,16 +53,32 @@ def check_version(version: int) -> None:
 
 def encode(packed: StateDict, z: Point | None, family: str) -> StateDict:
     """Complete the state dict that torch has made."""
-    groups = [dict(group) for group in packed["param_groups"]]
+    groups = [*map(encode_group, packed["param_groups"])]
     for group in groups:
-        group.update({k: to_data(group[k]) for k in _OBJECTS if isinstance(group.get(k), Storable)})
-        if "base" in group:
-            group["base"] = foreign.to_name(group["base"])
         if group.get("base") == "auto" and group.get("edition") == 1:
             del group["edition"]  # as format 2 has it, whose keys a checkpointing tool then finds
         group["compile"] = False  # it depends on the machine, so loading leaves it as it is
     groups[0]["run"] = {"version": VERSION, "family": family}
     return {"state": encode_states(packed["state"], z), "param_groups": groups}
+
+
+def encode_group(group: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy, with data in place of our objects."""
+    data = {
+        name: to_data(group[name]) for name in _OBJECTS if isinstance(group.get(name), Storable)
+    }
+    if "base" in group:
+        data["base"] = foreign.to_name(group["base"])
+    return {**group, **data}
+
+
+def decode_group_(group: dict[str, Any], present: Mapping[str, Any]) -> None:
+    """Undo `encode_group`. A class of the user's own is taken from the `present` group."""
+    if isinstance(group.get("base"), dict):
+        group["base"] = foreign.from_name(group["base"], present.get("base"))
+    for name in _OBJECTS:
+        if isinstance(group.get(name), dict):
+            group[name] = from_data(group[name], present.get(name))
 
 
 def encode_states(states: Mapping[Any, Any], z: Point | None) -> dict[Any, Any]:
@@ -117,7 +133,9 @@ def decode(
 
     for group, ours in zip(groups, present, strict=True):
         if "base" in group:
-            _decode_objects(group, ours)
+            decode_group_(group, ours)
+            if group["base"] == "auto":
+                group.setdefault("edition", 1)
         else:
             migrations.from_torch(group, states, ours)
         group["compile"] = ours.get("compile", False)
@@ -127,15 +145,6 @@ def decode(
         parameters.get(key, key): _copied(key, s, parameters[key]) if key in parameters else s
         for key, s in states.items()
     }
-
-
-def _decode_objects(group: dict[str, Any], ours: dict[str, Any]) -> None:
-    group["base"] = foreign.from_name(group["base"], ours.get("base"))
-    if group["base"] == "auto":
-        group.setdefault("edition", 1)
-    for name in _OBJECTS:
-        if isinstance(group.get(name), dict):
-            group[name] = from_data(group[name], ours.get(name))
 
 
 def _check_sizes(saved: Sequence[dict[str, Any]], present: Sequence[dict[str, Any]]) -> None:

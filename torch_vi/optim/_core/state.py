@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_vi import outputs
 from torch_vi.tensors import Number, at_least_single
-from torch_vi.tensors.memory import is_dense
+from torch_vi.tensors.packing import is_dense
 from torch_vi.tensors.sharded import is_sharded
 
 State = dict[str, Any]

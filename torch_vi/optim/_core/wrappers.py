@@ -9,6 +9,7 @@ from torch.optim import Optimizer
 
 from torch_vi._utils import distributed, private
 from torch_vi._utils.frames import callers
+from torch_vi.optim._core import saving
 from torch_vi.optim._core.group import Group
 from torch_vi.optim._core.loops import Loop
 from torch_vi.optim._core.state import Layout
@@ -34,8 +35,10 @@ def note_group(opt: Any, entry: dict[str, Any]) -> None:
     `ZeroRedundancyOptimizer` builds an optimizer on each process, for its share of each group.
     """
     opt._loop.has_had_matrices |= any(map(_is_matrix, entry["params"]))
-    if distributed.is_distributed() and (whole := _whole_group(opt)) is not None:
+    if distributed.is_distributed() and (wrapper := _sharding_wrapper(opt)) is not None:
+        whole = wrapper.param_groups[: len(opt.param_groups)][-1]["params"]
         distributed.declare_replicas(whole, ())
+        _store_groups_as_data(wrapper)
         if entry["base"] == "auto" and entry["adversary"] is True:
             entry["adversary"] = role_of(True, whole)
 
@@ -63,12 +66,27 @@ def _is_matrix(parameter: Tensor) -> bool:
     return is_lazy(parameter) or parameter.ndim > 1
 
 
-def _whole_group(opt: Optimizer) -> list[Tensor] | None:
-    """The parameters of which the newest group is a share, if another optimizer is adding it."""
-    index = len(opt.param_groups) - 1
+def _sharding_wrapper(opt: Optimizer) -> Optimizer | None:
+    """The optimizer that is adding a share of its own group to this one, if there is one."""
     for frame in callers(_FRAMES):
         wrapper = frame.f_locals.get("self")
         if isinstance(wrapper, Optimizer) and wrapper is not opt and hasattr(wrapper, "world_size"):
-            groups = wrapper.param_groups
-            return list(groups[min(index, len(groups) - 1)]["params"])
+            return wrapper
     return None
+
+
+def _store_groups_as_data(wrapper: Any) -> None:
+    """It saves its own copies of our groups, whose objects `torch.load` would refuse."""
+
+    def encode(_: Optimizer, packed: dict[str, Any]) -> dict[str, Any]:
+        return packed | {"param_groups": [*map(saving.encode_group, packed["param_groups"])]}
+
+    def load_state_dict(state_dict: dict[str, Any]) -> None:
+        groups = [*map(dict, state_dict["param_groups"])]
+        for group, present in zip(groups, wrapper.param_groups, strict=False):
+            saving.decode_group_(group, present)
+        type(wrapper).load_state_dict(wrapper, state_dict | {"param_groups": groups})
+
+    if "load_state_dict" not in vars(wrapper):
+        wrapper.register_state_dict_post_hook(encode)
+        wrapper.load_state_dict = load_state_dict  # after its hooks, it copies the groups again

@@ -18,6 +18,7 @@ from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import State
 from torch_vi.optim.bases.directions import Directions
 from torch_vi.optim.bases.plain import Scaled
+from torch_vi.tensors import foreach
 from torch_vi.tensors.precision import without_autocast
 from torch_vi.tensors.scalars import read
 
@@ -169,7 +170,7 @@ class Chain(Scaled):
                 transform.apply_(directions, bundle)
         _add_decay_(directions, bundle, decays)
         torch._foreach_mul_(directions, factors)
-        torch._foreach_copy_(out, directions)
+        foreach.copy_(out, directions)
 
     def metrics(self, group: Members, positions: list[int]) -> list[Tensor]:
         metrics = super().metrics(group, positions)

@@ -4,11 +4,10 @@ import math
 from functools import cache
 from typing import NamedTuple, Self
 
-import torch
 from torch import Tensor
 
 from torch_vi.optim._core.base import Bundle
-from torch_vi.tensors import at_least_single
+from torch_vi.tensors import at_least_single, foreach
 
 
 class Block(NamedTuple):
@@ -38,7 +37,7 @@ class Directions(list[Tensor]):
             )
         else:
             directions = cls(*_allocate(bundle))
-        torch._foreach_copy_(directions, bundle.field)
+        foreach.copy_(directions, bundle.field)
         return directions
 
 

@@ -18,7 +18,7 @@ from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import State
 from torch_vi.optim.bases.chain import Option, Transform, pick, rows_by_value
 from torch_vi.optim.bases.directions import Directions
-from torch_vi.tensors import at_least_single, eigenbases
+from torch_vi.tensors import at_least_single, eigenbases, foreach
 
 BASIS = {-3: "basis_0", -2: "basis_1", -1: "basis_2"}
 COVARIANCE = {-3: "covariance_0", -2: "covariance_1", -1: "covariance_2"}
@@ -145,13 +145,13 @@ class Stack:
             turns[axis] = basis.mT @ new
             _store(self._entries(BASIS[axis]), new)
         carried = eigenbases.rotate(self._join(means), turns)
-        torch._foreach_copy_(self.own(means), self._split(carried))
+        foreach.copy_(self.own(means), self._split(carried))
         # This is exact if the old coordinates were uncorrelated, as those of an eigenbasis are.
         shares = {axis: turn.square() for axis, turn in turns.items()}
         for squares in all_squares:
             carried = eigenbases.rotate(self._join(squares), shares)
             floor = _FLOOR * carried.mean([*range(-len(self.folded), 0)], keepdim=True)
-            torch._foreach_copy_(self.own(squares), self._split(carried.maximum(floor)))
+            foreach.copy_(self.own(squares), self._split(carried.maximum(floor)))
 
     def _entries(self, name: str) -> list[Tensor]:
         return [self.group.states[position][name] for position in self.positions]
@@ -185,4 +185,4 @@ def _stacked(tensors: list[Tensor]) -> Tensor:
 
 def _store(entries: list[Tensor], stacked: Tensor) -> None:
     if stacked is not entries[0]:
-        torch._foreach_copy_(entries, [stacked] if len(entries) == 1 else stacked.unbind())
+        foreach.copy_(entries, [stacked] if len(entries) == 1 else stacked.unbind())

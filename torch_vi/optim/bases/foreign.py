@@ -16,6 +16,7 @@ from torch_vi.constraints.prox import Prox
 from torch_vi.optim._core.base import Bundle, GroupOptions, Plain
 from torch_vi.optim._core.state import State, keep
 from torch_vi.optim.bases.plain import check_projection
+from torch_vi.tensors import foreach
 
 PREFIX = "base_"
 """Of the base's entries in a parameter's state."""
@@ -102,7 +103,7 @@ class Foreign(Plain):
 
     def direction_(self, bundle: Bundle, out: list[Tensor]) -> None:
         lr = bundle.group.read_lr() or 1.0
-        torch._foreach_copy_(out, bundle.points)
+        foreach.copy_(out, bundle.points)
         self._step(bundle, out, lr)
         torch._foreach_sub_(out, bundle.points)
         torch._foreach_div_(out, -bundle.group.sign * lr)

@@ -9,7 +9,7 @@ from torch_vi.optim._core.state import ROTATED
 from torch_vi.optim.bases.chain import Option, Transform, pick, rows_by_value
 from torch_vi.optim.bases.plain import check_betas
 from torch_vi.tensors.adam import adam, denominators
-from torch_vi.tensors.memory import is_dense
+from torch_vi.tensors.packing import is_dense
 
 
 class Adam(Transform):

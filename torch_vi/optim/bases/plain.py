@@ -13,7 +13,7 @@ from torch_vi.optim._core.base import Bundle, GroupOptions, Plain
 from torch_vi.optim._core.members import Members
 from torch_vi.tensors import Number
 from torch_vi.tensors.adam import Update, adam, corrections, denominators
-from torch_vi.tensors.scalars import add_scaled_
+from torch_vi.tensors.foreach import add_scaled_
 from torch_vi.tensors.tiles import tiles
 
 

@@ -12,6 +12,7 @@ from torch_vi.optim._core.members import Members
 from torch_vi.optim._core.state import State, is_projected
 from torch_vi.optim.bases.chain import Option, StepRule, Transform, coarse
 from torch_vi.optim.bases.directions import Directions, as_matrix
+from torch_vi.tensors import foreach
 
 FIRST_SIZE, _SIZE = "first_size", "size"
 """The root mean square of a parameter's entries before its first step, and lately."""
@@ -84,7 +85,8 @@ class GrowWithSize(Transform):
 
     def apply_(self, directions: Directions, bundle: Bundle) -> None:
         if _grows(bundle.group):
-            torch._foreach_mul_(directions, _growth(bundle.group, bundle.positions).unbind())
+            growth = _growth(bundle.group, bundle.positions)
+            torch._foreach_mul_(directions, foreach.operands(growth, directions))
 
     def report(self, group: Members) -> dict[str, float]:
         if not (group.states and _grows(group)):
