@@ -66,7 +66,7 @@ NAMES = sorted(filter(is_private, set(mentioned(TREES[PRIVATE]))))
 
 def test_no_other_module_uses_a_private_name_of_torch():
     others = {file: tree for file, tree in TREES.items() if file != PRIVATE}
-    ours = OF_OTHERS.union(*map(defined, others.values()))
+    ours = OF_OTHERS.union(*map(defined, others.values()), *(file.parts for file in others))
     # Some of our own attributes have the same names as torch's.
     theirs = {*NAMES, *dir(torch.Tensor), *dir(nn.Module()), *dir(torch.optim.Optimizer)}
     found = {
