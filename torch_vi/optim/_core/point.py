@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
-from itertools import repeat
-from operator import attrgetter, is_
 from typing import Any
 
 import torch
@@ -14,27 +12,14 @@ from torch_vi.optim._core import compiled_move
 from torch_vi.optim._core.capture import Counters
 from torch_vi.optim._core.edits import Edits, Samples, loaded_samples
 from torch_vi.optim._core.group import Group
+from torch_vi.optim._core.marks import Marks
 from torch_vi.optim._core.move import Move
 from torch_vi.optim._core.state import ANCHOR, ANSWER, DISPLACEMENT, OWED, Layout, Progress, State
 from torch_vi.outputs import EMA
 from torch_vi.policies import Steps
 from torch_vi.tensors import Number, Part, PerGroup, Scalar, Vector, is_nonzero, of_group, widest
 from torch_vi.tensors.memory import ORDINARY, trade_
-from torch_vi.tensors.sharded import local
 from torch_vi.tensors.sweep import Kernel, are_apart
-
-_OF_THE_BASE = ("base", "amsgrad", "adversary", "edition", "max_side", "whitening_rank")
-_STRUCTURE = (
-    "maximize",
-    "constraint",
-    "penalty",
-    "decoupled_weight_decay",
-    "capturable",
-    *_OF_THE_BASE,
-)
-"""The group options that are not read anew in each step."""
-
-_shape, _kind = attrgetter("shape"), attrgetter("dtype", "device")
 
 
 class Point:
@@ -91,8 +76,7 @@ class Point:
         self._vectors: dict[str, Vector] = {}
         for name in layout.vectors:
             self._vectors[name] = Vector([group.vectors.setdefault(name, {}) for group in groups])
-        self._options = (*_STRUCTURE, *settings)
-        self._group_marks = self._mark_groups([group.options for group in groups])
+        self._marks = Marks([group.options for group in groups], settings)
 
         samples = (earlier.edits.samples() if earlier else {}) | loaded_samples(states)
         if earlier is not None:  # what has left the groups may be changed unseen
@@ -114,42 +98,12 @@ class Point:
 
     def is_current(self, groups: Sequence[dict[str, Any]], states: Mapping[Tensor, Any]) -> bool:
         """Whether a new `Point` would be the same as this one."""
-        for now, before in (
-            (self._mark_groups(groups), self._group_marks),
-            (self._mark_states(states), self._state_marks),
-        ):
-            if now[1] != before[1] or not all(map(is_, now[0], before[0])):
-                return False
-        return self._addresses == [*map(Tensor.data_ptr, self._with_memory)]
-
-    def _mark_groups(self, groups: Sequence[dict[str, Any]]) -> tuple[list[Any], list[Any]]:
-        """Objects that have to stay the same objects, and values that have to stay equal."""
-        objects: list[Any] = []
-        values: list[Any] = []
-        for options in groups:
-            objects += (options, *options["params"], *map(options.get, self._options))
-            values += (len(objects), len(options), not options.get("momentum"))
-        return objects, values
-
-    def _mark_states(self, states: Mapping[Tensor, Any]) -> tuple[list[Any], list[Any]]:
-        objects, trained = [states, *states, *states.values()], self._trained
-        for name in self._entries:
-            objects += map(dict.get, self.states, repeat(name))
-        values = [len(objects), *map(len, self.states), *map(_shape, trained)]
-        values += map(Tensor.stride, self._with_memory)
-        if len(self._with_memory) < len(trained):  # a cast or a new shard has no new address here
-            objects += map(local, trained)
-            values += map(_kind, trained)
-        return objects, values
+        return self._marks.hold(groups, states)
 
     def _survey(self, samples: Samples, *, is_unchecked: bool) -> None:
         """Note which parameters have a state, and how they are now."""
         self.states = [state for group in self.groups for state in group.states.values()]
-        self._trained = [group.parameters[i] for group in self.groups for i in group.states]
-        self._with_memory = [p for p in self._trained if type(p.detach()) is Tensor]
-        self._entries = {"progress", *(name for group in self.groups for name in group.vectors)}
-        self._state_marks = self._mark_states(self._all_states)
-        self._note_addresses()
+        self._marks.note_states(self.groups, self._all_states)
         self._samples_always = self.layout.outlives_iteration or self.minds_projections
         watched = self.groups if self._samples_always or self.layout.anchor else []
         may_look = not (self.is_sharded or self.counters)
@@ -159,10 +113,6 @@ class Point:
         """The weights as they are now are our own work, and any change of them is an edit."""
         self.edits.note(keeps_sample=self._samples_always or self.progress.phase > 0)
 
-    def _note_addresses(self) -> None:
-        self._addresses = [*map(Tensor.data_ptr, self._with_memory)]
-        self._written = set(self._addresses) - {0}
-
     def gradient(self) -> Vector:
         """What `.grad` holds now. The tensors are the user's: read them, and keep only copies.
 
@@ -170,7 +120,7 @@ class Point:
         """
         parts, is_known = [], True
         for group in self.groups:
-            parts.append(part := group.gradients(self._written))
+            parts.append(part := group.gradients(self._marks.written))
             is_known = is_known and part.keys() <= group.states.keys()
         if is_known:
             return Vector(parts)
@@ -346,7 +296,7 @@ class Point:
         rest = anchor if done is None else anchor.off(done)
         # The second trade, in `go_back`, leaves the parameters in their own memory again.
         if trade_(self.params, rest.copy_(self.params)) is not rest:
-            self._note_addresses()
+            self._marks.note_addresses()
         self.progress.phase = 1
         return anchor
 
@@ -355,7 +305,7 @@ class Point:
         anchor = self.anchor if done is None else self.anchor.off(done)
         self.params.copy_(rest := trade_(self.params, anchor))
         if rest is not anchor:
-            self._note_addresses()
+            self._marks.note_addresses()
         self.progress.phase = 0
 
     @torch.no_grad()
