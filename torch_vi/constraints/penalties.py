@@ -15,8 +15,7 @@ from torch_vi.tensors import Number, foreach
 class L1(Penalty, kind="l1"):
     """J(u) = weight·Σ|u|, whose prox sets small entries to exactly zero.
 
-        >>> from typing import Any
-    import torch
+        >>>     import torch
         >>> L1(0.5).prox(torch.tensor([2.0, 0.25, -1.0]), step=1.0).tolist()
         [1.5, 0.0, -0.5]
     """
