@@ -151,6 +151,12 @@ def test_learning_payoffs(run):
     assert error < first_error / 2
 
 
+def test_portfolio_layer(run):
+    printed = run("--steps 10")
+    (untrained, _), (trained, equal_shares) = after("step 1:", printed), after("step 10:", printed)
+    assert max(untrained, equal_shares) < 0.2 < 0.5 < trained < 1  # no return is above 1
+
+
 def test_ring(run):
     assert Path(run("--iterations 350").split()[-1]).exists()
     real, fake = (np.array(dots.get_offsets()) for dots in plt.gca().collections)

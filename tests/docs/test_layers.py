@@ -67,3 +67,17 @@ def test_a_part_imports_only_what_is_below_it(name):
     depth = DEPTHS.get(name, max(DEPTHS.values()))  # the private helpers are at the bottom
     used = imported_parts(name) & DEPTHS.keys() - {name}
     assert {other for other in used if DEPTHS[other] <= depth} == set()
+
+
+def test_the_solver_reaches_private_members_only_where_that_is_declared():
+    found = {
+        (file.name, ast.unparse(node))
+        for file in (PACKAGE / "solver").rglob("*.py")
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr)
+        if ast.unparse(node.value) != "self" and not node.attr.startswith("_foreach")
+    }
+    runner = {
+        ("recipes.py", f"self.opt.{name}") for name in ("_showing_last", "_restart_at_present")
+    }
+    assert found == {*runner, ("start.py", "start._routes")}  # the last is the solver's own

@@ -5,8 +5,7 @@ import torch
 
 import torch_vi as vi
 from torch_vi.games import Affine, Lagrangian, Nash, Operator, Saddle
-from torch_vi.solver.gradients import graphs
-from torch_vi.solver.newton import flattened
+from torch_vi.solver import flattened, graphs
 
 
 def tensor(values):

@@ -52,7 +52,9 @@ def way(request, monkeypatch):
         monkeypatch.setattr(matrix, "_TINY", 0)
         monkeypatch.setattr(matrix, "_CHEAP", 0)
         monkeypatch.setattr(
-            interior_point, "subgames", lambda g, effort, *_: subgames(g, effort, 12, 30)
+            interior_point,
+            "subgames",
+            lambda g, effort, _: subgames(g, effort, interior_point.Trial(12, 30)),
         )
     if request.param == "first-order":
         monkeypatch.setattr(interior_point, "subgames", lambda *_: ())

@@ -117,14 +117,14 @@ class Prox:
         )
         return precision.norm(point - widened(nearest)) + lost
 
-    def widely(self, point: Tensor, *, like: Tensor) -> Tensor:
-        """The prox for a step of 1 of a float64 point. A user's own set may only take `like`'s."""
+    def widely(self, point: Tensor, step: Number = 1.0, *, like: Tensor) -> Tensor:
+        """The prox of a float64 point. A user's own set may only take the type of `like`."""
         try:
-            return self(point, 1.0)
+            return self(point, step)
         except (RuntimeError, TypeError):
             if like.dtype is point.dtype:
                 raise
-            return self(point.to(like.dtype).to(like.device), 1.0)
+            return self(point.to(like.dtype).to(like.device), step)
 
     def _check_scaled(self) -> None:
         way_out = "Give this group base='sgd'"

@@ -1,5 +1,6 @@
 """What all games share."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -76,6 +77,8 @@ class Game(ABC):
     """Whether it has a `_differentiable_field`."""
     _has_data_graph: ClassVar[bool] = False
     """Whether that field's graph also leads to the data that the user gave."""
+    _batch_shape: tuple[int, ...] = ()
+    """(B,) if the first dimension of each variable counts B independent problems."""
 
     def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
         self._groups = [{**group, "params": list(group["params"])} for group in groups]
@@ -95,21 +98,32 @@ class Game(ABC):
     def residual(self) -> float:
         """‖z − prox(z − F(z))‖ at the present point: ‖F(z)‖ if nothing is constrained.
 
-        It is zero exactly at a solution. For a game that samples, it is an estimate from one new
-        sample. The variables' `.grad` stay as they were.
+        It is zero exactly at a solution, and infinite where the game's value is not finite. For a
+        game that samples, it is an estimate from one new sample. The variables' `.grad` stay as
+        they were.
         """
         with self._borrowed_gradients(), torch.enable_grad():
-            self()
-            return joint_residual(
-                (
-                    Prox(group.get("constraint"), group.get("penalty")),
-                    variable,
-                    -variable.grad if group.get("maximize") else variable.grad,
-                )
-                for group in self._groups
-                for variable in group["params"]
-                if variable.grad is not None
-            )
+            is_defined = self._is_defined(self())
+            residual = joint_residual(self._parts())
+        return residual if is_defined or math.isnan(residual) else math.inf
+
+    def _residuals(self) -> Tensor:
+        """One for each problem, on the CPU."""
+        return torch.tensor([self.residual()], dtype=torch.float64, device="cpu")
+
+    def _is_defined(self, value: Any) -> Tensor:
+        """For each problem, whether a call's value is finite. log x has a slope at x < 0 too."""
+        if isinstance(value, Tensor):
+            return value.isfinite().reshape(math.prod(self._batch_shape), -1).all(1).cpu()
+        return torch.tensor([not isinstance(value, float) or math.isfinite(value)], device="cpu")
+
+    def _parts(self) -> Iterator[tuple[Prox, Tensor, Tensor]]:
+        """After a call, each variable that has a gradient, between its prox and its part of F."""
+        for group in self._groups:
+            prox = Prox(group.get("constraint"), group.get("penalty"))
+            for variable in group["params"]:
+                if variable.grad is not None:
+                    yield prox, variable, -variable.grad if group.get("maximize") else variable.grad
 
     def _quick_gap(self) -> float | None:
         """An upper bound on `gap` that costs about one call."""

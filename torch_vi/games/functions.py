@@ -8,27 +8,28 @@ import torch
 from torch import Tensor
 
 from torch_vi.constraints import Constraint
-from torch_vi.games.base import Game, player
+from torch_vi.games.base import player
+from torch_vi.games.batches import Batchable
 from torch_vi.games.inputs import real_tensor
 from torch_vi.oracles import Player, backward, parameters_of
 from torch_vi.tensors import widest
 
 
-class Saddle(Game):
+class Saddle(Batchable):
     """min over some variables, max over others, of a differentiable function.
 
     Args:
         f: takes no arguments, and computes a scalar from the variables.
         minimize, maximize: each player's tensors or modules.
         min_constraint, max_constraint: the set for each tensor of that player.
+        batched: the first dimension of each variable and of f's value counts independent problems.
+            A set then holds each problem's part of a tensor by itself.
 
     >>> x, y = torch.tensor(1.0, requires_grad=True), torch.tensor(2.0, requires_grad=True)
     >>> game = Saddle(lambda: x * y - y**2, minimize=[x], maximize=[y])
     >>> game().item(), x.grad.item(), y.grad.item()
     (-2.0, 2.0, -3.0)
     """
-
-    _has_jacobian = _has_data_graph = True
 
     def __init__(
         self,
@@ -38,6 +39,7 @@ class Saddle(Game):
         *,
         min_constraint: Constraint | None = None,
         max_constraint: Constraint | None = None,
+        batched: bool = False,
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function without arguments, not {f!r}")
@@ -51,20 +53,17 @@ class Saddle(Game):
             [
                 player(low, constraint=min_constraint),
                 player(high, constraint=max_constraint, maximize=True),
-            ]
+            ],
+            batched=batched,
         )
 
     @torch.enable_grad()
     def __call__(self) -> Tensor:
         self._zero_grad()
-        value = self.f()
-        if not isinstance(value, Tensor) or value.numel() != 1:
-            raise TypeError(
-                f"f must return a scalar tensor, but returned {getattr(value, 'shape', value)}"
-            )
+        value = self._loss("f", self.f())
         if not value.requires_grad:
             raise RuntimeError("f's value does not depend on the variables. Was a tensor detached?")
-        value.backward(inputs=[v for v in self._variables() if v.requires_grad])
+        value.sum().backward(inputs=[v for v in self._variables() if v.requires_grad])
         return value.detach()
 
     def _differentiable_field(self, variables: list[Tensor]) -> list[Tensor]:
@@ -73,13 +72,14 @@ class Saddle(Game):
         return [-gradient if v in climbing else gradient for v, gradient in pairs]
 
 
-class Operator(Game):
+class Operator(Batchable):
     """The variational inequality of any map F: find z with ⟨F(z), u − z⟩ ≥ 0 for all feasible u.
 
     Args:
         F: maps a tensor to one of the same shape. It need not be differentiable.
         z0: the start. It is copied.
         constraint: the feasible set. Without one, the problem is F(z) = 0.
+        batched: the first dimension of z counts independent problems, as for `Saddle`.
 
     Attributes:
         z: the variable.
@@ -88,21 +88,24 @@ class Operator(Game):
     6.0
     """
 
-    _has_jacobian = _has_data_graph = True
-
     def __init__(
-        self, F: Callable[[Tensor], Tensor], z0: Any, constraint: Constraint | None = None
+        self,
+        F: Callable[[Tensor], Tensor],
+        z0: Any,
+        constraint: Constraint | None = None,
+        *,
+        batched: bool = False,
     ) -> None:
         if not callable(F):
             raise TypeError(f"F must be a function from a tensor to a tensor, not {F!r}")
         self.F = F
         self.z = real_tensor("z0", z0).clone().requires_grad_()
-        super().__init__([player([self.z], constraint=constraint)])
+        super().__init__([player([self.z], constraint=constraint)], batched=batched)
 
     def __call__(self) -> Tensor:
-        """Set `z.grad` to F(z), and return ‖F(z)‖."""
+        """Set `z.grad` to F(z), and return ‖F(z)‖: for a batch, each problem's."""
         self.z.grad = _checked("F", self.F, self.z.detach()).detach().to(self.z, copy=True)
-        norm: Tensor = torch.linalg.vector_norm(self.z.grad)
+        norm: Tensor = torch.linalg.vector_norm(self.z.grad.reshape(*self._batch_shape, -1), dim=-1)
         return norm
 
     def _differentiable_field(self, variables: list[Tensor]) -> list[Tensor]:
@@ -121,7 +124,8 @@ class FixedPoint(Operator):
     """Find z = T(z), as the variational inequality of F(z) = z − T(z).
 
     F is monotone and 2-Lipschitz if T is nonexpansive, so the methods converge where repeating T
-    does not. With a constraint, z is a fixed point of T followed by the projection.
+    does not. With a constraint, z is a fixed point of T followed by the projection. The other
+    arguments are those of `Operator`.
 
     >>> import torch_vi as vi
     >>> result = vi.solve(FixedPoint(lambda z: 4 - z, [0.0]))  # repeating T jumps between 0 and 4
@@ -130,15 +134,20 @@ class FixedPoint(Operator):
     """
 
     def __init__(
-        self, T: Callable[[Tensor], Tensor], z0: Any, constraint: Constraint | None = None
+        self,
+        T: Callable[[Tensor], Tensor],
+        z0: Any,
+        constraint: Constraint | None = None,
+        *,
+        batched: bool = False,
     ) -> None:
         if not callable(T):
             raise TypeError(f"T must be a function from a tensor to a tensor, not {T!r}")
         self.T = T
-        super().__init__(lambda z: z - _checked("T", T, z), z0, constraint)
+        super().__init__(lambda z: z - _checked("T", T, z), z0, constraint, batched=batched)
 
 
-class Nash(Game):
+class Nash(Batchable):
     """Each player minimizes a loss of its own over its own variables.
 
     A solution is a point at which no player can gain by a small move. It is a Nash equilibrium if
@@ -149,6 +158,8 @@ class Nash(Game):
             for each player.
         players: each one's tensors or modules. Two players cannot share a tensor.
         constraints: for each player, the set of its tensors, or None.
+        batched: the first dimension of each variable and loss counts independent problems, as for
+            `Saddle`.
 
     >>> import torch_vi as vi
     >>> a, b = (torch.zeros((), dtype=torch.float64, requires_grad=True) for _ in range(2))
@@ -158,14 +169,13 @@ class Nash(Game):
     [1.0, 4.0]
     """
 
-    _has_jacobian = _has_data_graph = True
-
     def __init__(
         self,
         losses: Callable[[], Sequence[Tensor]] | Sequence[Callable[[], Tensor]],
         players: Sequence[Player],
         *,
         constraints: Sequence[Constraint | None] | None = None,
+        batched: bool = False,
     ) -> None:
         if not callable(losses) and not (
             isinstance(losses, Sequence) and all(map(callable, losses))
@@ -178,22 +188,25 @@ class Nash(Game):
         if not isinstance(sets, Sequence) or len(sets) != len(owned):
             raise ValueError(f"constraints must list a set or None for all {len(owned)} players")
         self.losses = losses
-        super().__init__([player(p, constraint=c) for p, c in zip(owned, sets, strict=True)])
+        groups = [player(p, constraint=c) for p, c in zip(owned, sets, strict=True)]
+        super().__init__(groups, batched=batched)
 
     @torch.enable_grad()
     def __call__(self) -> Tensor:
         self._zero_grad()
         values = self._losses()
-        if len(values) != len(self._groups) or any(getattr(v, "numel", int)() != 1 for v in values):
+        pairs = zip(values, self._groups, strict=True)
+        backward(*((value.sum(), group["params"]) for value, group in pairs))
+        return torch.stack(values, -1).detach()
+
+    def _losses(self) -> list[Tensor]:
+        values = list(self.losses() if callable(self.losses) else (f() for f in self.losses))
+        if len(values) != len(self._groups):
             raise TypeError(
                 "losses must give one scalar tensor for each player. Each entry of players is one "
                 f"player, and there are {len(self._groups)}"
             )
-        backward(*((v, group["params"]) for v, group in zip(values, self._groups, strict=True)))
-        return torch.stack([value.detach().reshape(()) for value in values])
-
-    def _losses(self) -> list[Tensor]:
-        return list(self.losses() if callable(self.losses) else (f() for f in self.losses))
+        return [self._loss("losses, for each player,", value) for value in values]
 
     def _differentiable_field(self, variables: list[Tensor]) -> list[Tensor]:
         return [
@@ -206,7 +219,7 @@ class Nash(Game):
 def _gradients(value: Tensor, variables: list[Tensor]) -> Sequence[Tensor]:
     if not variables:
         return []
-    return torch.autograd.grad(value, variables, create_graph=True, materialize_grads=True)
+    return torch.autograd.grad(value.sum(), variables, create_graph=True, materialize_grads=True)
 
 
 def _checked(name: str, function: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:

@@ -1,13 +1,14 @@
 """Minimizing under constraints, as a game against their multipliers."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
 from torch_vi.constraints import Constraint, NonNegative
-from torch_vi.games.base import Game, player
+from torch_vi.games.base import player
+from torch_vi.games.batches import Batchable, batch_shape
 from torch_vi.games.functions import Saddle, trained
 from torch_vi.oracles import Player
 
@@ -29,6 +30,8 @@ class Lagrangian(Saddle):
         inequalities, equalities: each takes no arguments, and returns a tensor of any shape, or a
             list of tensors, whose entries are joined. They are called once here, for the shapes.
         constraint: a set for each tensor of x, which is kept by projection and needs no multiplier.
+        batched: the first dimension of each variable, of the objective and of each constraint
+            counts independent problems, as for `Saddle`. A list is then joined problem by problem.
 
     >>> import torch_vi as vi
     >>> x = torch.zeros(2, dtype=torch.float64, requires_grad=True)
@@ -46,6 +49,7 @@ class Lagrangian(Saddle):
         equalities: Values | None = None,
         *,
         constraint: Constraint | None = None,
+        batched: bool = False,
     ) -> None:
         if inequalities is None and equalities is None:
             raise ValueError("a Lagrangian needs inequalities, equalities, or both")
@@ -55,6 +59,7 @@ class Lagrangian(Saddle):
                 raise TypeError(f"{name} must be a function without arguments, not {function!r}")
         self.objective, self.f = objective, self._value
         variables = trained("minimize", minimize)
+        self._batch_shape = batch_shape(variables, batched=batched)
         self._multipliers: dict[str, Tensor] = {}
         for name, values in self._evaluate()[1].items():
             dtype = torch.promote_types(values.dtype, variables[0].dtype)
@@ -64,7 +69,9 @@ class Lagrangian(Saddle):
             | {"adversary": "multipliers"}
             for name, multipliers in self._multipliers.items()
         ]
-        Game.__init__(self, [player(variables, constraint=constraint), *groups])
+        Batchable.__init__(
+            self, [player(variables, constraint=constraint), *groups], batched=batched
+        )
 
     @property
     def inequality_multipliers(self) -> Tensor | None:
@@ -118,34 +125,40 @@ class Lagrangian(Saddle):
 
     @torch.enable_grad()  # a function may take gradients itself
     def _evaluate(self) -> tuple[Tensor, dict[str, Tensor]]:
-        value, found = self.objective(), {}
-        if not isinstance(value, Tensor) or value.numel() != 1:
-            shown = getattr(value, "shape", value)
-            raise TypeError(f"objective must return a scalar tensor, but returned {shown}")
+        value, found = self._loss("objective", self.objective()), {}
         for name, function in self._given.items():
             if function is not None:
-                found[name] = _joined(name, function())
+                found[name] = _joined(name, function(), self._batch_shape)
                 if name in self._multipliers and found[name].shape != self._multipliers[name].shape:
                     raise ValueError(
                         f"{name} returned the shape {tuple(found[name].shape)}, but at first "
                         f"{tuple(self._multipliers[name].shape)}. Each entry has its own "
                         "multiplier, so average over a minibatch"
                     )
-        return value.reshape(()), found
+        return value, found
 
     def _value(self) -> Tensor:
         value, found = self._evaluate()
-        return value + sum(
-            (self._multipliers[name] * values).sum() for name, values in found.items()
-        )
+        for name, values in found.items():
+            terms = self._multipliers[name] * values
+            value = value + terms.reshape(*self._batch_shape, -1).sum(-1)
+        return value
 
 
 _SETS = {"inequalities": NonNegative(), "equalities": None}
 
 
-def _joined(name: str, values: object) -> Tensor:
-    if isinstance(values, list | tuple) and values and all(isinstance(v, Tensor) for v in values):
-        values = torch.cat([value.reshape(-1) for value in values])
+def _joined(name: str, values: Any, batch: tuple[int, ...]) -> Tensor:
+    is_list = isinstance(values, list | tuple)
+    parts = values if is_list else [values]
+    if parts and all(isinstance(part, Tensor) for part in parts):
+        if any(part.shape[: len(batch)] != batch for part in parts):
+            raise ValueError(
+                f"with batched=True, the first dimension of the {name} counts the {batch[0]} "
+                f"problems, but they have the shapes {[tuple(part.shape) for part in parts]}"
+            )
+        if is_list:
+            values = torch.cat([part.reshape(*batch, -1) for part in parts], -1)
     if not isinstance(values, Tensor) or not values.numel() or not values.is_floating_point():
         raise TypeError(
             f"{name} must return a floating-point tensor with at least one entry, or a list of "

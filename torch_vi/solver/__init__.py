@@ -23,6 +23,10 @@ inside a box or a simplex, so a logarithm does no harm. They would find any poin
 gradients vanish, so they are not tried while the variables run away, and a point where a player
 sits on a peak of its loss is rejected. If they fail, or autograd cannot differentiate F, the usual
 steps go on.
+
+With `batched=True`, problems of up to 64 variables take the same Newton's steps first, and larger
+ones when they are slow, up to 256 variables in any batch. The usual steps are then extragradient
+steps, with a step size and restarts for each problem.
 """
 
 from torch_vi.solver.driver import solve

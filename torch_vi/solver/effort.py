@@ -1,4 +1,4 @@
-"""The budget of a run, and the one measure by which its points are compared."""
+"""The goal and the budget of a run."""
 
 import math
 import time
@@ -6,11 +6,11 @@ from collections.abc import Callable, Generator
 from typing import Any, TypeAlias
 
 import torch
+from torch import Tensor
 
-from torch_vi.games import Game
-
-Search: TypeAlias = Generator[float, None, None]
-"""Each time that it yields, the game holds a candidate, and the value is that point's error."""
+Search: TypeAlias = Generator[float | Tensor, None, None]
+"""Each time that it yields, the game holds a candidate, and the value is that point's error: its
+gap or else its residual, or one such for each problem of a batch."""
 
 
 class Exhausted(Exception):
@@ -22,16 +22,20 @@ class Effort:
 
     Attributes:
         calls: evaluations of F so far. One player's part of F counts as a fraction.
-        tol: the error at which the search ends. For gradients it is made smaller than `enough`.
+        tol: the error at which the search ends. For a matrix game it may be below `enough`.
         enough: the error that the user asked for.
         methods: the names of those that have had a part, in order.
+        is_open: for each problem, whether it is neither solved nor given up. It is on the CPU.
         is_watched: whether somebody follows the curve, so that a search should show each step.
     """
 
-    def __init__(self, tol: float, max_calls: int, max_seconds: float | None) -> None:
+    def __init__(
+        self, tol: float, max_calls: int, max_seconds: float | None, *, problems: int = 1
+    ) -> None:
         self.calls = 0.0
         self.tol = self.enough = tol
         self.methods: list[str] = []
+        self.is_open = torch.ones(problems, dtype=torch.bool, device="cpu")
         self.is_watched = False
         self._max_calls = max_calls
         self._max_seconds = max_seconds or math.inf
@@ -71,20 +75,3 @@ class Effort:
             return closure()
 
         return call
-
-
-def quick_error(game: Game) -> float:
-    """A cheap bound on the game's gap, or else its residual."""
-    gap = game._quick_gap()
-    return residual_bound(game, game.residual()) if gap is None else gap
-
-
-def residual_bound(game: Game, residual: float) -> float:
-    """Far from the origin, a residual such as z − P(z − F) or z − T(z) rounds to 0."""
-    return residual + size(game._variables()) * torch.finfo(torch.float64).eps / 2
-
-
-def size(tensors: list[torch.Tensor]) -> float:
-    """The largest entry, or NaN if there is one."""
-    peaks = [float(tensor.detach().abs().max()) for tensor in tensors if tensor.numel()]
-    return math.nan if any(map(math.isnan, peaks)) else max(peaks, default=0.0)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_vi.constraints import Simplex
 from torch_vi.games import Game
+from torch_vi.games.problem import Problem
 from torch_vi.optim import GradientDescentAscent
 from torch_vi.solver.effort import Effort
 
@@ -22,8 +23,8 @@ def point_and_field(variables: list[Tensor]) -> tuple[Tensor, Tensor]:
 class SlopeWatch:
     """The game as a closure that notes how steeply F changes from one call to the next."""
 
-    def __init__(self, game: Game, effort: Effort) -> None:
-        self._call, self._variables = effort.counted(game), game._variables()
+    def __init__(self, problem: Problem[Game], effort: Effort) -> None:
+        self._call, self._variables = effort.counted(problem.game), problem.variables
         self._last: tuple[Tensor, Tensor] | None = None
         self._steepest = 0.0
 
@@ -44,36 +45,36 @@ class SlopeWatch:
         return steepest
 
 
-def nearby_slope(game: Game, effort: Effort) -> float:
+def nearby_slope(problem: Problem[Game], effort: Effort) -> float:
     """The steepest slope that a few short steps meet, or 1 if they meet none."""
-    start, watch = game._save(), SlopeWatch(game, effort)
-    probe = GradientDescentAscent(game.param_groups())
+    start, watch = problem.save(), SlopeWatch(problem, effort)
+    probe = GradientDescentAscent(problem.game.param_groups())
     try:
         for _ in range(5):
             watch()
-            z, F = point_and_field(game._variables())
+            z, F = point_and_field(problem.variables)
             if not 0 < F.norm() < math.inf:
                 break
             for group in probe.param_groups:
                 group["lr"] = float(1e-2 * (1 + z.norm()) / F.norm())
             probe.step()
     finally:
-        game._restore(start)
+        problem.restore(start)
     return watch.take() or 1.0
 
 
-def is_singular_on_the_boundary(game: Game, effort: Effort) -> bool:
+def is_singular_on_the_boundary(problem: Problem[Game], effort: Effort) -> bool:
     """Whether F is not finite at a corner of the game's simplices, as with a term x·log x."""
-    groups = [g for g in game.param_groups() if g.get("constraint") is not None]
+    groups = [g for g in problem.game.param_groups() if g.get("constraint") is not None]
     variables = [v for g in groups if isinstance(g["constraint"], Simplex) for v in g["params"]]
     if not variables or not all((variable > 0).all() for variable in variables):
         return False
-    start = game._save()
+    start = problem.save()
     try:
         for variable in variables:
             variable.data[..., 0] = variable.data.sum(-1)
             variable.data[..., 1:] = 0
-        effort.counted(game)()
-        return not point_and_field(game._variables())[1].isfinite().all()
+        effort.counted(problem.game)()
+        return not point_and_field(problem.variables)[1].isfinite().all()
     finally:
-        game._restore(start)
+        problem.restore(start)

@@ -10,8 +10,9 @@ import math
 import torch
 
 from torch_vi.games import Game
+from torch_vi.games.problem import Problem
 from torch_vi.optim import AdaptiveExtraGradient, Method
-from torch_vi.solver.effort import Effort, Search, quick_error
+from torch_vi.solver.effort import Effort, Search
 from torch_vi.solver.first_order.probes import point_and_field
 from torch_vi.solver.first_order.recipes import Recipe
 
@@ -31,37 +32,43 @@ class Epoch:
         return iteration - self._start >= 0.36 * iteration
 
 
-def search(game: Game, effort: Effort, recipe: Recipe) -> Search:
-    def measured() -> float:
+def search(problem: Problem[Game], effort: Effort, recipe: Recipe) -> Search:
+    def measured() -> tuple[torch.Tensor, float]:
+        """All errors, and the worst of an open problem."""
         effort.spend()
-        return quick_error(game)
+        errors = problem.errors()
+        return errors, float(errors[effort.is_open].max())
 
-    yield (error := measured())
+    errors, error = measured()
+    yield errors
     effort.note(recipe.name)
-    opt, iterate, longest_step = recipe.build(game, effort)
-    epoch, safe = Epoch(0, error), game._save()
-    balance = _Balance(game, opt, effort) if recipe.is_default and _Balance.suits(opt) else None
+    runner = recipe.build(problem, effort)
+    opt, epoch, safe = runner.opt, Epoch(0, error), problem.save()
+    balance = (
+        _Balance(problem.game, opt, effort) if recipe.is_default and _Balance.suits(opt) else None
+    )
     while True:
         for _ in range(min(30, 5 + opt.iteration // 10)):
-            iterate()
-        with opt._showing_last():
-            last = measured()
+            runner.iterate()
+        with runner.showing_last():
+            errors, last = measured()
             # A step size that was guessed may be too long. That is no reason to give up.
             has_blown_up = recipe.guesses_step and not last <= 100 * epoch.first_error
             if not has_blown_up:
-                yield last
+                yield errors
         if not has_blown_up:
             with opt.output():
-                yield (average := measured())
+                errors, average = measured()
+                yield errors
             if not epoch.is_over(opt.iteration, error := min(last, average)):
                 continue
-            with opt.output() if average < last else opt._showing_last():
-                safe = game._save()
+            with opt.output() if average < last else runner.showing_last():
+                safe = problem.save()
 
-        game._restore(safe)
-        opt._restart_at_present()
+        problem.restore(safe)
+        runner.restart()
         if recipe.guesses_step:
-            _shorten_steps(opt, longest_step(), has_blown_up=has_blown_up)
+            _shorten_steps(opt, runner.longest_step(), has_blown_up=has_blown_up)
         epoch = Epoch(opt.iteration, epoch.first_error if has_blown_up else error)
         if balance:
             balance.update()

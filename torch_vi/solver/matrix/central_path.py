@@ -14,6 +14,8 @@ from typing import NamedTuple, TypeAlias
 import torch
 from torch import Tensor
 
+from torch_vi.tensors.precision import widened
+
 _TO_BOUNDARY = 0.995
 _JITTER = 1e-15  # on the diagonal. It keeps the system definite where strategies repeat
 
@@ -37,10 +39,7 @@ class CentralPath:
         self._solver = _whole_system if is_careful else _smaller_side
         self._is_turned = A.shape[1] > A.shape[2]
         A = -A.mT if self._is_turned else A
-        # These bounds on the value say which differences matter, better than the extreme entries.
-        low, high = A.amin(1).amax(1), A.amax(2).amin(1)
-        spread = A.amax((1, 2)) - A.amin((1, 2))
-        width = torch.where(high > low, high - low, spread + (spread == 0))
+        low, width = A.amin(1).amax(1), width_of(A)
         shifted = (A - low[:, None, None]).div_(width[:, None, None]).add_(1).contiguous()
         (count, m, n), self._m = A.shape, A.shape[1]
         # The rows are (x, s) and (r, y), so that complementary entries stand above each other.
@@ -96,6 +95,17 @@ class CentralPath:
         self._primals, self._duals = point.split(1, 1)
         self._x, self._s = self._primals.tensor_split([self._m], 2)
         self._r, self._y = self._duals.tensor_split([self._m], 2)
+
+
+def width_of(A: Tensor) -> Tensor:
+    """For each game, the size of the differences between payoffs that matter.
+
+    It is the distance between what the players can secure by pure strategies, which a huge payoff
+    that nobody would risk does not change. If that is 0, it is the spread of the entries, or 1.
+    """
+    low, high = widened(A.amin(-2).amax(-1)), widened(A.amax(-1).amin(-1))
+    spread = widened(A.amax((-2, -1))) - widened(A.amin((-2, -1)))
+    return torch.where(high > low, high - low, spread + (spread == 0))
 
 
 _Solver: TypeAlias = tuple[Callable[[Tensor], Tensor], Tensor]

@@ -1,11 +1,12 @@
 """Matrix games by interior-point steps: whole batches, or what matters of a large game."""
 
 from collections.abc import Generator, Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_vi.games import MatrixGame
+from torch_vi.games.problem import MatrixProblem
 from torch_vi.solver.effort import Effort, Search
 from torch_vi.solver.matrix.central_path import Candidates, CentralPath
 from torch_vi.tensors.precision import widened
@@ -17,45 +18,52 @@ _MOST_CAREFUL = 1200
 _MOST_ROUNDS = 12
 
 
-def whole(game: MatrixGame, effort: Effort, gaps: Tensor) -> Search:
+class Trial(NamedTuple):
+    """How many strategies of each player a subgame has at first, and how many it may get."""
+
+    first: int
+    most: int
+
+
+def whole(problem: MatrixProblem, effort: Effort, gaps: Tensor) -> Search:
     """For a dense game or batch, whose present gaps are given."""
-    A = game._payoffs.matrix.reshape(-1, *game.A.shape[-2:])
-    x, y = (strategy.view(len(A), -1) for strategy in game._save())
+    A = problem.payoffs.matrix.reshape(-1, *problem.payoffs.matrix.shape[-2:])
+    x, y = (strategy.view(len(A), -1) for strategy in problem.save())
     best = Candidates(x, y, gaps.view(-1))
     for _ in _improve(A, best, effort):
-        game._restore([best.x.view_as(game.x), best.y.view_as(game.y)])
+        problem.restore([best.x.view_as(problem.game.x), best.y.view_as(problem.game.y)])
         yield float(best.gaps.max())
 
 
-def subgames(game: MatrixGame, effort: Effort, size: int, most: int) -> Search:
-    """Solve the game among `size` strategies of each player, bring in better ones, and repeat.
+def subgames(problem: MatrixProblem, effort: Effort, trial: Trial) -> Search:
+    """Solve the game among some strategies of each player, bring in better ones, and repeat.
 
-    The size grows with the strategies in use. It ends if they need more than `most` places, or when
-    the gap stops falling.
+    Their number grows with the strategies in use. It ends if these need more places than the trial
+    allows, or when the gap stops falling.
     """
-    strategies, generator = game._save(), torch.Generator().manual_seed(0)
-    records = [torch.inf, torch.inf]
+    strategies, generator = problem.save(), torch.Generator().manual_seed(0)
+    size, records = trial.first, [torch.inf, torch.inf]
     for _ in range(_MOST_ROUNDS):
-        losses, gains = game._payoffs.exact_products(*strategies)
+        losses, gains = problem.payoffs.exact_products(*strategies)
         rows, columns = (
             _contenders(strategy, costs, size, generator)
             for strategy, costs in zip(strategies, (losses, -gains), strict=True)
         )
-        A = game._payoffs.exact_block(rows, columns)[None]
+        A = problem.payoffs.exact_block(rows, columns)[None]
         best = Candidates(
             A.new_zeros(A.shape[:2]), A.new_zeros(1, len(columns)), A.new_full([1], torch.inf)
         )
-        for _ in _improve(A, best, effort, share=A.numel() / game.A.shape.numel()):
+        for _ in _improve(A, best, effort, share=A.numel() / problem.payoffs.matrix.shape.numel()):
             pass
         strategies = [
             torch.zeros_like(strategy).index_copy_(0, indices, part[0])
             for strategy, indices, part in zip(strategies, (rows, columns), best, strict=False)
         ]
         effort.spend(2)
-        game._restore(strategies)
-        yield (gap := game.gap())
+        problem.restore(strategies)
+        yield (gap := problem.game.gap())
         size = max(size, *(2 * int(_is_used(strategy).sum()) for strategy in strategies))
-        if size > most or not gap < records[-2] / 2:
+        if size > trial.most or not gap < records[-2] / 2:
             return
         records.append(gap)
 

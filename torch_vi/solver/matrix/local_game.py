@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_vi.games import MatrixGame
 from torch_vi.games.payoffs import Payoffs
+from torch_vi.games.problem import MatrixProblem
 from torch_vi.solver.effort import Effort
 from torch_vi.solver.matrix.scaling import StepScales
 
@@ -50,7 +50,7 @@ class LocalGame:
 
     def __init__(
         self,
-        game: MatrixGame,
+        problem: MatrixProblem,
         payoffs: Payoffs,
         steps: StepScales,
         effort: Effort,
@@ -59,9 +59,10 @@ class LocalGame:
         weight: float,
     ) -> None:
         effort.spend()
-        self._effort, self._whole, self._start = effort, payoffs, game._save()
+        self._effort, self._whole, self._start = effort, payoffs, problem.save()
         losses, gains = (
-            p / (game._payoffs.spread or 1.0) for p in game._payoffs.exact_products(*self._start)
+            p / (problem.payoffs.spread or 1.0)
+            for p in problem.payoffs.exact_products(*self._start)
         )
         self._gap = gap = float(gains.max() - losses.min())
         # Regrets are small for the strategies in play, so no digits go to an offset.

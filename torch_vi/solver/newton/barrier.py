@@ -2,178 +2,157 @@
 
 Each bound of a box or a simplex has a slack and a multiplier, whose product is led to 0. The steps
 stay inside these bounds, so F may be infinite on them. Other sets enter through their projection,
-as in `natural_map`.
+as in `natural_map`. All problems of a batch step together, each by a length of its own.
 """
 
-import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
-from torch_vi.constraints import Box, NonNegative, Simplex
-from torch_vi.solver.newton import natural_map
-from torch_vi.solver.newton.flattened import Flattened
+from torch_vi.solver.flattened import Flattened
+from torch_vi.solver.newton.bounds import Bounds
+from torch_vi.solver.newton.jacobians import Jacobian, Jacobians, times
+from torch_vi.solver.newton.moves import Equations, Iterate
 
-_MOST_STEPS, _PATIENCE = 100, 10
+_MOST_STEPS, _PATIENCE, _MOST_HALVINGS = 100, 10, 15
 _TO_BOUNDARY = 0.99
 _MEMORY = 5
 """A step has to beat the worst of this many errors before it, so it can leave a narrow valley."""
+_FIRST_DROP, _NEXT_DROP = 1e-7, 1e-3
+"""The steps pause when the error has fallen by the first factor, and then by each next one."""
 
 
-class Iterate(NamedTuple):
-    z: Tensor
-    field: Tensor
-    multipliers: Tensor
-    """For the bounds."""
-    levels: Tensor
-    """The multipliers of the simplices' sums."""
+class Pause(NamedTuple):
+    """Where the steps have led the problems that `has_moved` marks."""
+
+    has_moved: Tensor
+    inside: Tensor
+    snapped: Tensor
+    """With each entry on the bound that it is tending to."""
 
 
 class Barrier:
-    """A game's bounds and sums, with the steps that keep to them."""
+    def __init__(self, flat: Flattened, jacobians: Jacobians) -> None:
+        self._flat, self._jacobians, self._bounds = flat, jacobians, Bounds(flat)
+        self._weights = torch.ones((), device=flat.device)
 
-    def __init__(self, problem: Flattened) -> None:
-        self._problem, z = problem, problem.point()
-        low, high = torch.full_like(z, -torch.inf), torch.full_like(z, torch.inf)
-        self._is_curved, sums, totals = torch.zeros_like(z, dtype=torch.bool), [], []
-        positions = torch.arange(len(z), device=z.device)
-        for prox, indices in zip(problem.proxes, problem.split(positions), strict=True):
-            kind = None if prox.penalty else prox.constraint
-            if type(kind) is Box:
-                low[indices], high[indices] = kind._bounds_for(z)
-            elif type(kind) is NonNegative or type(kind) is Simplex:
-                low[indices] = 0.0
-            elif prox:
-                self._is_curved[indices] = True
-            if type(kind) is Simplex:
-                rows = indices.reshape(-1, indices.shape[-1])
-                sums.append(z.new_zeros(len(rows), len(z)).scatter_(1, rows, 1.0))
-                totals += [kind.total] * len(rows)
-        self._is_curved |= low == high  # it has no inside
-        self._low, self._high = low, high
-        self._known: tuple[Iterate, Tensor] | None = None
-        self._sums, self._totals = torch.cat([z.new_zeros(0, len(z)), *sums]), z.new_tensor(totals)
-        # A slack is sign·(z[owner] − bound).
-        bounds = torch.cat([low, high])
-        is_kept = bounds.isfinite() & ~self._is_curved.repeat(2)
-        self._owners, self._bounds = positions.repeat(2)[is_kept], bounds[is_kept]
-        self._signs = torch.cat([torch.ones_like(z), -torch.ones_like(z)])[is_kept]
+    def pauses(
+        self, z: Tensor, margin: float, is_open: Callable[[], Tensor], *, is_bold: bool
+    ) -> Iterator[Pause]:
+        """Step from z, moved away from each bound by `margin` times its size, until nothing gains.
 
-    def steps(self, z: Tensor, inside: float) -> Iterator[Iterate]:
-        """Iterates until they stop making progress. The game is at each.
-
-        They start from z, moved away from each bound by `inside` times its size.
+        If F proves affine on a step, bold ones take it to be so up to the next pause. They then
+        need no evaluations and no search, and use Mehrotra's predictor and corrector.
         """
-        now, errors = self._start(z, inside), deque[float](maxlen=_MEMORY)
-        length, record, record_step = 0.0, math.inf, 0
+        now = self._start(z, margin)
+        error = self._error(now)
+        goes_on, goal = is_open() & error.isfinite(), max(_FIRST_DROP, 100 * self._flat.eps) * error
+        has_moved, is_active = goes_on, torch.zeros_like(now.slacks, dtype=torch.bool)
+        bars, length = deque[Tensor](maxlen=_MEMORY), torch.zeros_like(error)
+        record, idle = error, torch.zeros_like(error)
+        is_affine, first = False, None
         for step in range(_MOST_STEPS):
-            products = self._slacks(now.z) * now.multipliers
-            target = (0.05 if length > 0.9 else 0.2) * float(products.sum()) / max(1, len(products))
-            direction = self._direction(now, target)
-            errors.append(self._error(now, target))
-            if (found := self._search(now, direction, target, max(errors))) is None:
-                return
-            now, length = found
-            yield now
-            if errors[-1] < 0.7 * record:
-                record, record_step = errors[-1], step
-            elif step - record_step >= _PATIENCE:
-                return
+            if (chosen := goes_on & (error > goal)).any():
+                if not is_affine:
+                    jacobian, was_known = self._jacobians.at(now.z, now.field, chosen)
+                    is_affine = is_bold and was_known and step > 0
+                    first = jacobian.own_slopes if first is None else first
+                    self._discount_steep_entries(first, jacobian.own_slopes)
+                before, equations = now, Equations(self._flat, self._bounds, now, jacobian, chosen)
+                if is_affine:
+                    now, length = self._bold_step(now, equations, jacobian)
+                else:
+                    now, length = self._careful_step(now, equations, length, bars)
+                # A bound is active if its slack shrinks faster than its multiplier, in any units.
+                shrinks = now.slacks * before.multipliers < now.multipliers * before.slacks
+                is_active = shrinks.where((length > 0)[:, None, None], is_active)
+                error = self._error(now)
+                is_record = error < 0.7 * record
+                record, idle = error.where(is_record, record), (idle + chosen) * ~is_record
+                goes_on = goes_on & ~(chosen & (length == 0)) & (idle < _PATIENCE)
+            if step == _MOST_STEPS - 1 or not (goes_on & (error > goal)).any():
+                yield Pause(has_moved, now.z, self._bounds.snapped(now.z, is_active))
+                has_moved = goes_on = goes_on & is_open() & (error > 0)
+                if not goes_on.any():
+                    return
+                goal, is_affine = _NEXT_DROP * error, False
+                now = self._iterate(now.z, now.multipliers, now.levels, self._flat.field_at(now.z))
 
-    def snapped(self, now: Iterate) -> Tensor:
-        """With each entry on the bound that it is tending to."""
-        is_active = now.multipliers > self._slacks(now.z)
-        z = now.z.index_put([self._owners[is_active]], self._bounds[is_active])
-        return self._problem.project(self._on_sums(z))
+    def _start(self, z: Tensor, margin: float) -> Iterate:
+        bounds, sizes = self._bounds, self._flat.over_variables(z.abs(), "mean")
+        margins = margin * sizes.masked_fill(sizes < 1e-8, 1.0)
+        z = bounds.inside(z, margins, min(margin, 0.5))
+        field, slacks = self._flat.field_at(z), bounds.slacks(z)
+        # Where F happens to vanish for the entries with bounds, the others tell the loss's size.
+        reaches, pulls = sizes + margins, field.abs()
+        own = (slacks.minimum(reaches[:, None]) * pulls[:, None] * bounds.exists).sum((1, 2))
+        products = (own / bounds.counts).maximum(0.1 * (reaches * pulls).mean(1))
+        products.masked_fill_(products == 0, 1e-8)
+        multipliers = products[:, None, None] * bounds.exists / slacks
+        self._weights = torch.ones_like(z)
+        return self._iterate(z, multipliers, z.new_zeros(len(z), len(bounds.sums)), field)
 
-    def _slacks(self, z: Tensor) -> Tensor:
-        return self._signs * (z[self._owners] - self._bounds)
+    def _iterate(self, z: Tensor, multipliers: Tensor, levels: Tensor, field: Tensor) -> Iterate:
+        bounds = self._bounds
+        errors = field - (bounds.signs * multipliers).sum(1) - levels @ bounds.sums
+        if bounds.has_curves:
+            errors = self._flat.natural_map(z, field).where(bounds.is_curved, errors)
+        return Iterate(z, multipliers, levels, field, bounds.slacks(z), errors)
 
-    def _on_sums(self, z: Tensor) -> Tensor:
-        return z * (1 + (self._totals / (self._sums @ z) - 1) @ self._sums)
+    def _discount_steep_entries(self, first_slopes: Tensor, slopes: Tensor) -> None:
+        """Near its bound, a logarithm has large errors that a tiny move would remove."""
+        weights = (first_slopes / slopes).nan_to_num(1, 1).clamp_max(1).sqrt()
+        self._weights = weights.where(self._bounds.exists.any(1) & (first_slopes > 0), 1.0)
 
-    def _start(self, z: Tensor, inside: float) -> Iterate:
-        sizes = [part.abs().mean().expand(part.numel()) for part in self._problem.split(z)]
-        size = torch.cat(sizes)
-        margin = inside * size.masked_fill(size < 1e-8, 1.0)
-        margin = margin.minimum(min(inside, 0.5) * (self._high - self._low))
-        z = self._on_sums(self._problem.project(z).clamp(self._low + margin, self._high - margin))
-        field, slacks = self._problem.field_at(z), self._slacks(z)
-        pulls = field[self._owners].abs()
-        multipliers = (
-            (slacks.minimum((size + margin)[self._owners]) * pulls).mean() + 1e-8
-        ) / slacks
-        return Iterate(z, field, multipliers, torch.zeros_like(self._totals))
+    def _error(self, now: Iterate, target: Tensor | float = 0.0) -> Tensor:
+        """Of all equations, if each product of a slack and its multiplier should be `target`."""
+        errors, excess = self._weights * now.errors, (now.products - target).flatten(1)
+        return torch.hypot(vector_norm(errors, dim=1), vector_norm(excess, dim=1))
 
-    def _errors(self, now: Iterate, target: float) -> tuple[Tensor, Tensor]:
-        """Of the equations for z, and of those for the multipliers."""
-        error = now.field.index_add(0, self._owners, -self._signs * now.multipliers)
-        error -= now.levels @ self._sums
-        if self._is_curved.any():
-            error = error.where(~self._is_curved, now.z - self._problem.project(now.z - now.field))
-        return error, self._slacks(now.z) * now.multipliers - target
+    def _target(self, now: Iterate, share: Tensor) -> Tensor:
+        """For each bound, this share of the problem's mean product."""
+        means = now.products.sum((1, 2)) / self._bounds.counts
+        return (share * means)[:, None, None] * self._bounds.exists
 
-    def _error(self, now: Iterate, target: float) -> float:
-        return float(torch.cat(self._errors(now, target)).norm())
-
-    def _jacobian(self, now: Iterate) -> Tensor:
-        """The last one serves again for as long as F proves to be affine."""
-        if self._known is not None:
-            then, jacobian = self._known
-            change = now.field - then.field
-            if (
-                change - jacobian @ (now.z - then.z)
-            ).norm() < 1e3 * self._problem.eps * change.norm():
-                return jacobian
-        self._known = now, self._problem.jacobian()
-        return self._known[1]
-
-    def _direction(self, now: Iterate, target: float) -> Iterate:
-        matrix, slacks = self._jacobian(now).clone(), self._slacks(now.z)
-        if self._is_curved.any():
-            slope = self._problem.projection_slope(now.z - now.field)
-            matrix = matrix.where(~self._is_curved[:, None], natural_map.derivative(slope, matrix))
-        # Where solutions are not unique, the small shift keeps the matrix regular.
-        matrix.diagonal().add_(1e-12 * float(matrix.abs().max()))
-        matrix.diagonal().index_add_(0, self._owners, now.multipliers / slacks)
-        error, excess = self._errors(now, target)
-        right = -error.index_add(0, self._owners, self._signs * excess / slacks)
-        if count := len(self._sums):
-            corner = matrix.new_zeros(count, count)
-            matrix = torch.cat(
-                [torch.cat([matrix, -self._sums.T], 1), torch.cat([self._sums, corner], 1)]
-            )
-            right = torch.cat([right, self._totals - self._sums @ now.z])
-        scales = matrix.diagonal().abs().add(1).rsqrt()
-        step = scales * torch.linalg.solve_ex(scales[:, None] * matrix * scales, scales * right)[0]
-        dz, levels = step.split([len(now.z), count])
-        multipliers = -(excess + now.multipliers * self._signs * dz[self._owners]) / slacks
-        return Iterate(dz, dz, multipliers, levels)
-
-    def _search(
-        self, now: Iterate, move: Iterate, target: float, bar: float
-    ) -> tuple[Iterate, float] | None:
-        """Backtrack until the equations' error is below the bar."""
-        if not move.z.isfinite().all():
-            return None
-        shrinkage = torch.cat(
-            [
-                -self._signs * move.z[self._owners] / self._slacks(now.z),
-                -move.multipliers / now.multipliers,
-                now.z.new_zeros(1),
-            ]
+    def _bold_step(
+        self, now: Iterate, equations: Equations, jacobian: Jacobian
+    ) -> tuple[Iterate, Tensor]:
+        products = now.products
+        guess = equations.solve(products)
+        reach = now.reach(guess, 1.0)[:, None, None]
+        left = now.slacks.addcmul(reach, guess.slacks)
+        left *= now.multipliers.addcmul(reach, guess.multipliers)
+        share = (left.sum((1, 2)) / products.sum((1, 2))).nan_to_num(0).clamp(0, 1) ** 3
+        move = equations.solve(
+            products.addcmul(guess.slacks, guess.multipliers) - self._target(now, share)
         )
-        length = 1 / max(1.0, float(shrinkage.max()) / _TO_BOUNDARY)
-        for _ in range(25):
-            z = now.z + length * move.z
-            multipliers = now.multipliers + length * move.multipliers
-            trial = Iterate(
-                z, self._problem.field_at(z), multipliers, now.levels + length * move.levels
-            )
-            if self._error(trial, target) < (1 - 1e-4 * length) * bar:
-                return trial, length
-            length /= 2
-        return None
+        length = now.reach(move, _TO_BOUNDARY)
+        z, multipliers, levels = now.advanced(move, length)
+        field = now.field + times(jacobian.matrix, z - now.z)
+        return self._iterate(z, multipliers, levels, field), length
+
+    def _careful_step(
+        self, now: Iterate, equations: Equations, last_length: Tensor, bars: deque[Tensor]
+    ) -> tuple[Iterate, Tensor]:
+        """Backtrack until the error is below the highest bar. A length of 0 says that it is not."""
+        target = self._target(now, torch.where(last_length > 0.9, 0.05, 0.2))
+        move = equations.solve(now.products - target)
+        bars.append(self._error(now, target))
+        bar, length = torch.stack([*bars]).amax(0), now.reach(move, _TO_BOUNDARY)
+        descent = -(now.errors * move.z).sum(1)
+        for halvings in range(_MOST_HALVINGS + 1):
+            z, multipliers, levels = now.advanced(move, length)
+            trial = self._iterate(z, multipliers, levels, self._flat.field_at(z))
+            # Where F levels off, its size hardly shows that a step went far past its mark.
+            overshoots = (descent > 0) & ((trial.errors * move.z).sum(1) > descent / 2)
+            limit = torch.where(overshoots, 0.7 * bars[-1], (1 - 1e-4 * length) * bar)
+            fails = (length > 0) & ~(self._error(trial, target) < limit)
+            if not fails.any():
+                break
+            # The last round puts the problems that still fail back where they were.
+            length = torch.where(fails, length / 2 if halvings < _MOST_HALVINGS - 1 else 0, length)
+        return trial, length

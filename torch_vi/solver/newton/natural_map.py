@@ -3,102 +3,111 @@
 It needs a start near one, and then finds it to rounding in a few steps, with exact zeros.
 """
 
-from collections.abc import Callable, Iterator
-
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
-from torch_vi.solver.effort import size
-from torch_vi.solver.newton.flattened import Flattened
+from torch_vi.solver.flattened import Flattened, Slope
+from torch_vi.solver.newton.jacobians import Jacobians, times
 
 _MOST_STEPS = 12
 
 
 class Linearization:
-    """R's Jacobian R′ at a point.
+    """R's Jacobian R′ for each problem, from F's and from the steps t."""
 
-    Attributes:
-        scale: t, which is chosen for each variable so that its part of tF has slopes of about 1.
-    """
-
-    def __init__(self, problem: Flattened, z: Tensor, field: Tensor, jacobian: Tensor) -> None:
-        peaks = jacobian.abs().amax(1).split(problem.sizes)
-        self.scale = torch.cat([p.new_full(p.shape, 1 / (size([p]) or 1.0)) for p in peaks])
-        self._slope = problem.projection_slope(z - self.scale * field)
-        transposed = derivative(self._slope, self.scale[:, None] * jacobian).T
+    def __init__(
+        self, flat: Flattened, z: Tensor, field: Tensor, jacobian: Tensor, steps: Tensor
+    ) -> None:
+        self._steps, self._slope = steps, flat.projection_slope(z - steps * field)
         # Only in balanced units does a small pivot mean that the matrix is singular.
-        self._columns, self._rows, self._transposed = balanced(transposed)
-        self._least_pivot = max(1e-11, 10 * problem.eps)
+        matrix = derivative(self._slope, steps[:, :, None] * jacobian)
+        self._rows, self._columns, self._matrix = balanced(matrix, steps.sqrt())
+        self._least_pivot = max(1e-11, 10 * flat.eps)
 
     def step(self, error: Tensor) -> Tensor:
         """R′⁻¹·error. Where solutions are not unique, a small shift keeps the matrix regular."""
-        matrix = self._transposed.T.clone()
-        matrix.diagonal().add_(self._least_pivot)
-        direction: Tensor = torch.linalg.solve_ex(matrix, self._rows * error).result
-        return self._columns * direction
+        matrix = self._matrix.clone()
+        matrix.diagonal(dim1=1, dim2=2).add_(self._least_pivot)
+        direction: Tensor = torch.linalg.solve_ex(matrix, (self._rows * error)[:, :, None]).result
+        return self._columns * direction[:, :, 0]
 
-    def pull_back(self, gradient: Tensor) -> Tensor:
+    def pull_back(self, gradient: Tensor, wanted: Tensor) -> Tensor:
         """The gradient by F, from that by the solution. Of several, it moves the least."""
-        factors, pivots, _ = torch.linalg.lu_factor_ex(self._transposed)
-        if factors.diagonal().abs().min() > self._least_pivot:
-            found = torch.linalg.lu_solve(factors, pivots, (self._columns * gradient)[:, None])[
-                :, 0
-            ]
-        else:
-            left, values, right = torch.linalg.svd(self._transposed)
-            is_kept = values > self._least_pivot
-            free = torch.linalg.qr(self._columns[:, None] * left[:, ~is_kept]).Q
-            gradient = self._columns * (gradient - free @ (gradient @ free))
-            found = (gradient @ left[:, is_kept] / values[is_kept]) @ right[is_kept]
-        return -self.scale * self._slope((self._rows * found)[None])[0]
+        factors, pivots, _ = torch.linalg.lu_factor_ex(self._matrix.mT)
+        found = torch.linalg.lu_solve(factors, pivots, (self._columns * gradient)[:, :, None])
+        is_singular = wanted & (factors.diagonal(dim1=1, dim2=2).abs() <= self._least_pivot).any(1)
+        if is_singular.any():
+            found[is_singular, :, 0] = self._least_move(gradient[is_singular], is_singular)
+        return -self._steps * self._slope(self._rows[:, None] * found.mT)[:, 0]
+
+    def _least_move(self, gradient: Tensor, chosen: Tensor) -> Tensor:
+        left, values, right = torch.linalg.svd(self._matrix[chosen].mT.nan_to_num(0, 0, 0))
+        columns, is_kept = self._columns[chosen], values > self._least_pivot
+        # The directions in which the solution is free come first, so that QR keeps their span.
+        free = torch.linalg.qr(columns[:, :, None] * left.flip(2)).Q * ~is_kept.flip(1)[:, None]
+        gradient = columns * (gradient - times(free, times(free.mT, gradient)))
+        return times(right.mT, (times(left.mT, gradient) / values).where(is_kept, 0.0))
 
 
-def derivative(slope: Callable[[Tensor], Tensor], jacobian: Tensor) -> Tensor:
-    """R′ = P′·tF′ + (I − P′), from the projection's slope and the Jacobian of tF."""
-    identity = torch.eye(len(jacobian), dtype=jacobian.dtype, device=jacobian.device)
-    return slope(jacobian.T).add(identity - slope(identity)).T
+def derivative(slope: Slope, jacobian: Tensor) -> Tensor:
+    """R′ = P′·(tF′ − I) + I, from the projection's slope and the Jacobian of tF."""
+    identity = identity_like(jacobian)
+    return slope(jacobian.mT).mT + (identity - slope(identity))
 
 
-def balanced(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def identity_like(matrices: Tensor) -> Tensor:
+    return matrices.new_ones(matrices.shape[-1]).diag().expand_as(matrices)
+
+
+def balanced(matrix: Tensor, units: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Factors for the rows and the columns, and with them the matrix, whose lines then peak near 1.
 
-    It is Ruiz's iteration, in place. A symmetric pattern of sizes gets equal factors on both sides.
+    It is Ruiz's iteration, in place, from a guess of each entry's unit.
     """
-    rows, columns = matrix.new_ones(2, len(matrix))
+    rows, columns = 1 / units, units
+    matrix.mul_(rows[:, :, None]).mul_(columns[:, None])
     for _ in range(5):
         sizes = matrix.abs()
-        down, across = (sizes.amax(dim).rsqrt().nan_to_num(1, 1) for dim in (1, 0))
-        matrix.mul_(down[:, None]).mul_(across)
+        down, across = (sizes.amax(dim).rsqrt().nan_to_num(1, 1) for dim in (2, 1))
+        if max(down.max(), across.max()) < 4 and min(down.min(), across.min()) > 1 / 4:
+            break
+        matrix.mul_(down[:, :, None]).mul_(across[:, None])
         rows, columns = rows * down, columns * across
     return rows, columns, matrix
 
 
-def without_held(problem: Flattened, z: Tensor, field: Tensor, jacobian: Tensor) -> Tensor:
+def without_held(slope: Slope, jacobian: Tensor) -> Tensor:
     """With zeros for the entries that a bound holds, where F may be infinitely steep."""
-    probe = torch.linspace(1, 2, len(z), dtype=z.dtype, device=z.device).log()[None] + 1
-    is_held = problem.projection_slope(z - field)(probe)[0] == 0
-    return jacobian.masked_fill(is_held | is_held[:, None], 0.0)
+    probe = torch.linspace(1, 2, jacobian.shape[1], dtype=jacobian.dtype, device=jacobian.device)
+    is_held = slope((probe.log() + 1).expand(len(jacobian), 1, -1)) == 0
+    return jacobian.masked_fill(is_held | is_held.mT, 0.0)
 
 
-def steps(problem: Flattened, z: Tensor) -> Iterator[Tensor]:
-    """Ever better points, for as long as Newton's steps work. The game is at each one."""
-    field = problem.field_at(z)
+def descend(flat: Flattened, jacobians: Jacobians, z: Tensor, chosen: Tensor) -> Tensor:
+    """Move each of the chosen problems for as long as Newton's steps work for it."""
+    field = flat.field_at(z)
+    goes_on = chosen & field.isfinite().all(1)
     for _ in range(_MOST_STEPS):
-        jacobian = problem.jacobian()
-        if not (field.isfinite().all() and jacobian.isfinite().all()):
-            return
-        linear = Linearization(problem, z, field, jacobian)
-        error = z - problem.project(z - linear.scale * field)
-        direction = linear.step(error)
+        if not goes_on.any():
+            break
+        jacobian, _ = jacobians.at(z, field, goes_on)
+        steps, weights = jacobian.steps, jacobian.steps.rsqrt()
+        error = flat.natural_map(z, field, steps)
+        size = vector_norm(weights * error, dim=1)
+        goes_on &= size > 4 * flat.eps * vector_norm(weights * z, dim=1)
+        if not goes_on.any():
+            break
+        direction = Linearization(flat, z, field, jacobian.matrix, steps).step(error)
+        goes_on &= direction.isfinite().all(1)
+        is_waiting = goes_on.clone()
         for length in (1.0, 0.5, 0.25):
-            trial = problem.project(z - length * direction)
-            trial_field = problem.field_at(trial)
-            if (
-                problem.residual(trial, linear.scale * trial_field)
-                < (1 - length / 4) * error.norm()
-            ):
+            trial = flat.project(z - length * direction).where(is_waiting[:, None], z)
+            trial_field = flat.field_at(trial)
+            trial_size = vector_norm(weights * flat.natural_map(trial, trial_field, steps), dim=1)
+            is_better = (is_waiting & (trial_size < (1 - length / 4) * size))[:, None]
+            z, field = trial.where(is_better, z), trial_field.where(is_better, field)
+            if not (is_waiting := is_waiting & ~is_better[:, 0]).any():
                 break
-        else:
-            return
-        z, field = trial, trial_field
-        yield z
+        goes_on &= ~is_waiting
+    return z

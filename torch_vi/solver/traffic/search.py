@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_vi.constraints.segments import Segments
-from torch_vi.games import Game, Split, Traffic
+from torch_vi.games import Game, Split
 from torch_vi.games.base import player
+from torch_vi.games.problem import Problem, TrafficProblem
 from torch_vi.optim import OperatorError
 from torch_vi.solver.effort import Effort, Search
 from torch_vi.solver.first_order.recipes import Recipe
@@ -18,28 +19,28 @@ _NEAR = 3e-2
 """Below this gap, Newton's steps are tried first."""
 
 
-def search(game: Traffic, effort: Effort, recipe: Recipe) -> Search:
-    iterations = 0
+def search(problem: TrafficProblem, effort: Effort, recipe: Recipe) -> Search:
+    game, iterations = problem.game, 0
     while True:
         effort.spend()
         yield (gap := game.gap())
         game.update_routes()
-        if len(game.flows) == len(game._demands):
+        if len(game.flows) == len(problem.routes().demands):
             return  # each pair has its shortest route and no other, so the gap is rounding
-        choices = _Choices(game)
+        choices = _Choices(problem)
         target = _PROGRESS * choices.gap()
         if recipe.is_default and gap < _NEAR and choices.reaches(target * _PROGRESS, effort):
             choices.write_back()
             continue
         effort.note(recipe.name)
-        opt, iterate, _ = recipe.build(choices, effort)
+        runner = recipe.build(Problem(choices), effort)
         # A cost with a fractional power is infinitely steep at 0. The next round is scaled anew.
         with suppress(OperatorError):
-            while opt.iteration < 20 + iterations // 4 and choices.gap() > target:
+            while runner.opt.iteration < 20 + iterations // 4 and choices.gap() > target:
                 for _ in range(10):
-                    iterate()
-        iterations += opt.iteration
-        with opt._showing_last():
+                    runner.iterate()
+        iterations += runner.opt.iteration
+        with runner.showing_last():
             choices.write_back()
 
 
@@ -50,27 +51,28 @@ class _Choices(Game):
     with them most of the work and all of the curvature that no choice can feel.
     """
 
-    def __init__(self, game: Traffic) -> None:
-        flows, pairs, everything = game.flows.detach(), game._pairs, game._feasible
-        self._game = game
+    def __init__(self, problem: TrafficProblem) -> None:
+        routes = problem.routes()
+        flows, pairs, everything = problem.game.flows.detach(), routes.pairs, routes.feasible
+        self._game, self._costs = problem.game, routes.costs
         self._open = everything.sums(torch.ones_like(flows))[pairs] > 1
         is_busiest = flows == -everything.least(-flows)[pairs]
         indices = torch.arange(len(flows), dtype=flows.dtype, device="cpu")
         busiest = everything.least(indices.masked_fill(~is_busiest, torch.inf))
         reference = busiest.long()[pairs[self._open]]
-        self._detours = game._routes[self._open.numpy()] - game._routes[reference.numpy()]
+        self._detours = routes.links[self._open.numpy()] - routes.links[reference.numpy()]
         self._by_link = self._detours.T.tocsr()
-        self._start, self._links = flows[self._open], game._link_flows()
+        self._start, self._links = flows[self._open], routes.link_flows
 
         kept, self._owners = pairs[self._open].unique(return_inverse=True)
-        self._units = self._curvatures(game._demands[kept]).rsqrt()
-        self._feasible = Segments(self._owners, game._demands[kept], self._units)
+        self._units = self._curvatures(routes.demands[kept]).rsqrt()
+        self._feasible = Segments(self._owners, routes.demands[kept], self._units)
         self.u = (self._start / self._units).requires_grad_()
         super().__init__([player([self.u], constraint=self._feasible)])
 
     def __call__(self) -> float:
         links = self._links + self._by_link @ (self._flows() - self._start).numpy()
-        costs, objective = self._game._costs.with_integral(links)
+        costs, objective = self._costs.with_integral(links)
         self.u.grad = torch.from_numpy(self._detours @ costs) * self._units
         return objective
 
@@ -93,7 +95,7 @@ class _Choices(Game):
             effort.spend(2)
             objective, before, flows = self(), self.u.detach().clone(), self._flows().numpy()
             links = self._links + self._by_link @ (flows - self._start.numpy())
-            move = flow_steps.newton(self._detours, owners, flows, links, self._game._costs)
+            move = flow_steps.newton(self._detours, owners, flows, links, self._costs)
             for length in (1.0, 0.3, 0.1):
                 point = before + length * torch.from_numpy(move) / self._units
                 self.u.data.copy_(self._feasible.project(point))
@@ -122,7 +124,7 @@ class _Choices(Game):
 
     def _curvatures(self, demands: Tensor) -> Tensor:
         """For each route, how fast its extra cost grows when it and its like gain flow."""
-        costs, used, owners = self._game._costs, abs(self._detours), self._owners
+        costs, used, owners = self._costs, abs(self._detours), self._owners
         nudge = 1e-2 * float(demands.median())
         slopes = (costs(self._links + nudge) - costs(self._links)) / nudge
         # The detours over a link move together less than fully: a root does best in practice.
