@@ -15,9 +15,9 @@ from torch_vi.tensors import Number, foreach
 class L1(Penalty, kind="l1"):
     """J(u) = weight·Σ|u|, whose prox sets small entries to exactly zero.
 
-        >>>     import torch
-        >>> L1(0.5).prox(torch.tensor([2.0, 0.25, -1.0]), step=1.0).tolist()
-        [1.5, 0.0, -0.5]
+    >>> import torch
+    >>> L1(0.5).prox(torch.tensor([2.0, 0.25, -1.0]), step=1.0).tolist()
+    [1.5, 0.0, -0.5]
     """
 
     weight: float
