@@ -97,3 +97,30 @@ def test_the_value_of_gambits_game_is_the_first_players_gain(solve, tmp_path, fl
     answer = json.loads(solve("game.nfg", "--json", *flags)[1])
     assert (answer["value"], answer["row_maximizes"]) == (pytest.approx(3, abs=1e-5), True)
     assert answer["names"] == [['=1+"1"', "row 2"], ["l", "r"]]
+
+
+TREE = """EFG 2 R "" { "=Ann" "" }
+p "" 1 1 "@start" { "+up" "\x1b[2Jdown" "never" } 0
+p "" 2 1 "" { "left" "right" } 0
+t "" 1 "" { 3 2 } t "" 2 "" { -1 6 }
+p "" 2 1 0
+t "" 3 "" { -2 7 } t "" 4 "" { 1 4 }
+p "" 1 2 "too late" { "a" "b" } 0
+t "" 3 t "" 3
+"""
+
+
+def test_a_game_tree_whose_names_stay_text(solve, tmp_path):
+    (tmp_path / "tree.txt").write_text(TREE)
+    status, out, _ = solve("tree.txt", "--out", "tree.csv")
+    assert status == 0
+    for part in ("add up to 5", "Value for '=Ann': 0.142857", r"0.428571 +up,  0.571429 \x1b[2J"):
+        assert part in out
+    assert "too late" not in out
+    rows = [*csv.reader((tmp_path / "tree.csv").read_text("utf-8-sig").splitlines())]
+    assert rows[1][:3] == ["'=Ann", "'@start", "'+up"]
+    assert len(rows) == 8
+    answer = json.loads(solve("tree.txt", "--json")[1])
+    assert answer["players"] == ["=Ann", "#2"]
+    assert answer["strategies"][1] == {"#1": pytest.approx({"left": 2 / 7, "right": 5 / 7})}
+    assert "option for a payoff matrix" in solve("tree.txt", "--row-maximizes")[2]

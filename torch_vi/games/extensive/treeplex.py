@@ -12,8 +12,6 @@ from torch_vi.games.extensive.piecewise import Kinks
 
 _SLACK = 1e-9
 """By which the entries of a plan may miss its equations."""
-_METRIC_RANGE = 1e-12
-"""An entry that weighs less than this share of the heaviest would be lost in rounding."""
 
 
 class Level(NamedTuple):
@@ -105,7 +103,6 @@ class Treeplex(Constraint):
         learning dynamics for general convex games*.
         """
         target, metric = point.to(self.uniform), metric.to(self.uniform)
-        metric = metric.clamp_min(_METRIC_RANGE * metric.max())
         thresholds = self.regrets(-metric * target)  # the prices at which the moves come into use
         if not thresholds.isfinite().all():
             return torch.full_like(point, math.nan)
