@@ -116,9 +116,10 @@ def compare(name: str, tol: float, peers: list[Callable[..., tuple[float, str]]]
         times.append(seconds)
     ours, strategies = statistics.median(times), game.strategy(0) | game.strategy(1)
     policy = pyspiel.TabularPolicy({key: [*moves.items()] for key, moves in strategies.items()})
+    error = abs(result.gap - pyspiel.nash_conv(spiel, policy))
     print(
         f"  vi.solve: {ours:.3g} s ({result.method}, {result.operator_calls:,} calls). Its gap of "
-        f"{result.gap:.1e} is {abs(result.gap - pyspiel.nash_conv(spiel, policy)):.0e} off nash_conv"
+        f"{result.gap:.1e} is {error:.0e} off nash_conv"
     )
     for peer in peers:
         seconds, note = peer(spiel, game, tol)

@@ -143,6 +143,13 @@ def test_constrained_training(run):
     assert strict[2] < mild[2]  # the cases missed
 
 
+def test_poker(run):
+    pytest.importorskip("pyspiel")
+    printed = run()
+    assert after("The first player can expect", printed) == [-0.0856]  # Leduc poker's known value
+    assert after("Against players who never mix", printed)[0] > 1
+
+
 def test_learning_payoffs(run):
     printed = run("games=200 steps=12")
     (first_loss, first_error), (loss, error) = after("| 0", printed), after("| 12", printed)

@@ -10,6 +10,9 @@ The method depends on the game, and `Result.method` names those that took part.
   dense game of up to about 3000 × 3000, it gets interior-point steps.
 - From about 700 × 700 on, a dense game is also tried among a few of its strategies, at first and
   after those 4,000 calls. That is enough if the payoffs vary smoothly.
+- An `ExtensiveGame` takes counterfactual regret minimization (CFR) for about as long as its linear
+  program would take, and then HiGHS's simplex method on that program, if SciPy is installed. A
+  small game gets HiGHS at once. A pivot counts as a call. Neither gains from a good start.
 - For `Traffic`, Dijkstra's algorithm finds new routes and `AMP` balances the known ones. Newton's
   steps take over once the gap is small.
 - An affine game whose matrix is close to its transpose takes `AMP` with restarts, and a `GAN` takes
