@@ -11,10 +11,6 @@ from torch_vi.games.extensive.sequence_form import SequenceForm
 from torch_vi.games.extensive.tree import Tree, Unsolvable, check_players
 
 _CHANCE, _SIMULTANEOUS, _TERMINAL = -1, -2, -4  # what `current_player` gives for these nodes
-_SAMPLE = 100
-"""The states of each depth from which a tree's size is estimated."""
-_DOUBT = 1.5
-"""An estimate refuses a tree only if it passes the limit by this factor. Else the walk counts."""
 _WAY_OUT = {"goofspiel": ". Goofspiel has it with imp_info=True"}
 
 
@@ -22,7 +18,7 @@ def read(game: Any, max_nodes: int) -> SequenceForm:
     game = _loaded(game)
     try:
         _check_kind(game)
-        if _seems_larger(game.new_initial_state(), _DOUBT * max_nodes):
+        if _seems_larger(game.new_initial_state(), max_nodes):
             raise _too_large(max_nodes)
         tree = _walk(game.new_initial_state(), max_nodes)
         names = [[*player.sets] for player in tree.players]
@@ -64,19 +60,27 @@ def _too_large(max_nodes: int) -> Unsolvable:
     )
 
 
-def _seems_larger(root: Any, limit: float) -> bool:
+def _seems_larger(root: Any, limit: int) -> bool:
+    """A close case gets a closer look. If that leaves a doubt, it is for the walk to count."""
+    nodes = _estimated_nodes(root, sample=100, enough=10 * limit)
+    if limit / 2 < nodes <= 10 * limit:
+        nodes = _estimated_nodes(root, sample=3000, enough=2 * limit)
+    return nodes > 1.25 * limit
+
+
+def _estimated_nodes(root: Any, *, sample: int, enough: int) -> float:
     """Follow a random sample of each depth's states: Rubinstein's stochastic enumeration."""
     generator, states, nodes, width = random.Random(0), [root], 1.0, 1.0
-    while states and nodes <= limit:
+    while states and nodes <= enough:
         choices = [*map(_choices, states)]
         ends = [0, *accumulate(math.prod(map(len, lists)) for lists in choices)]
         width *= ends[-1] / len(states)
         nodes += width
         parents, states = states, []
-        for child in generator.sample(range(ends[-1]), min(ends[-1], _SAMPLE)):
+        for child in generator.sample(range(ends[-1]), min(ends[-1], sample)):
             parent = bisect_right(ends, child) - 1
             states.append(_child(parents[parent], choices[parent], child - ends[parent]))
-    return nodes > limit
+    return nodes
 
 
 def _choices(state: Any) -> list[list[int]]:
