@@ -71,7 +71,7 @@ def liteefg(spiel: Any, _: vi.games.ExtensiveGame, tol: float) -> tuple[float, s
         readings.append(reading)
         env.set_graph(graph)
         if variant is DCFR:  # which keeps its own average
-            strategy, kind = graph.current_strategy("average-iterate"), "default"
+            strategy, kind = graph.avg_strategy, "default"
         else:
             strategy, kind = graph.current_strategy(), "linear-avg-iterate"
 
