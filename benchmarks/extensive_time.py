@@ -29,7 +29,7 @@ GAMES = {
     "leduc": "leduc_poker",
     "goofspiel": "goofspiel(num_cards=5,imp_info=True,points_order=descending)",
     "dice": "liars_dice",
-    "large-dice": "liars_dice(dice_sides=7)",
+    "oshi-zumo": "oshi_zumo(coins=6,size=2,horizon=5)",
 }
 
 
