@@ -76,13 +76,13 @@ def test_extragradient_meets_its_bound_under_a_monitor(tmp_path):
         assert game.gap() <= game.lipschitz * 12 / (2 * 60)  # each of the 12 sets adds at most 1
 
 
-def test_adam_keeps_to_the_plans_and_lowers_the_gap(tmp_path):
-    game = load(tmp_path, kuhn())
-    opt, start = vi.ExtraAdam(game.param_groups(), lr=0.1, output="average"), game.gap()
-    for _ in range(50):
+def test_adam_leaves_a_solution_where_it_is(tmp_path):
+    """It does so only if the projection is in Adam's own metric."""
+    vi.solve(game := load(tmp_path, kuhn()))
+    opt = vi.ExtraAdam(game.param_groups(), lr=0.01)
+    for _ in range(5):
         opt.step(game)
-    with opt.output():
-        assert game.gap() < start / 5
+    assert game.gap() < 1e-8
 
 
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda game: pickle.loads(pickle.dumps(game))])
