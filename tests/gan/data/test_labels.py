@@ -86,3 +86,20 @@ def test_a_faulty_file_is_explained_and_the_subfolders_do_not_stand_in(name, tex
 def test_only_a_folder_takes_a_file_of_labels():
     with pytest.raises(ValueError, match="labels is for a folder"):
         load("ring", labels="my.csv")
+
+
+@pytest.mark.parametrize(
+    ("odd", "note"),
+    [
+        ("CAT", "'CAT' and 'cat' are separate"),
+        ("cat.", "'cat' and 'cat.' are separate"),
+        ("NaN", "'NaN' counts as a class"),
+        ("#DIV/0!", "'#DIV/0!' counts as a class"),
+        ("1.000", "the 3 classes"),
+    ],
+)
+def test_a_doubtful_label_is_kept_and_named(odd, note):
+    written = ["cat", "cat", "1", odd]
+    data = with_json({"labels": [*zip(NAMES, written, strict=True)]})
+    assert labels_of(data) == written
+    assert note in " ".join(data.notes)

@@ -186,8 +186,7 @@ def _label_from_file(data: DataSet, path: Path, found: list[str]) -> None:
     data.fingerprint = fingerprint([data.fingerprint, *found])
     listed = ", ".join(classes[:_MOST_NAMED]) + " and more" * (len(classes) > _MOST_NAMED)
     data.notes.append(f"{shown(path)} gives the {len(classes):,} classes: {shown(listed)}")
-    if len({name.casefold() for name in classes}) < len(classes):
-        data.notes.append("labels that differ only in capital letters are separate classes")
+    data.notes += [*labels.doubts(classes)][:_MOST_NAMED]
 
 
 def _subfolders(names: list[str], notes: list[str]) -> tuple[Tensor | None, list[str]]:

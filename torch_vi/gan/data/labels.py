@@ -7,7 +7,7 @@ import posixpath
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -22,6 +22,7 @@ Rows: TypeAlias = list[list[str]]
 
 _MOST_BYTES = 2**29
 _HEADINGS = ("label", "labels", "class", "category")
+_NO_VALUE = re.compile(r"nan|n/?a|<na>|null|#.+[!?]|#n/a", re.IGNORECASE)
 
 
 class NotLabelsError(ValueError):
@@ -39,6 +40,17 @@ def read(path: Path, root: Path, names: list[str]) -> list[str]:
     except (ValueError, csv.Error, RecursionError) as error:
         kind = NotLabelsError if isinstance(error, NotLabelsError) else ValueError
         raise kind(f"{shown(path)} does not give the classes: {cause(error)}") from None
+
+
+def doubts(classes: list[str]) -> Iterator[str]:
+    """Classes that may be slips. Any of them can also be meant, so none is merged or dropped."""
+    first: dict[str, str] = {}
+    for name in classes:
+        letters = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+        if first.setdefault(letters, name) != name:
+            yield f"the labels {first[letters]!r} and {name!r} are separate classes"
+        if _NO_VALUE.fullmatch(name):
+            yield f"the label {name!r} counts as a class. If it means none, label those images"
 
 
 def _spellings(names: list[str], root: Path, start: Path) -> dict[str, int]:
@@ -115,8 +127,8 @@ def _fit(cells: Iterable[str], images: Mapping[str, int]) -> tuple[int, int]:
 
 
 def _class_name(label: str) -> str:
-    """pandas and spreadsheets write 3 as 3.0."""
-    return re.sub(r"^(-?\d+)\.0+$", r"\1", unicodedata.normalize("NFC", label.strip()))
+    """pandas and spreadsheets write 3 as 3.0. But 1.000 may be a thousand."""
+    return re.sub(r"^(-?\d+)\.(?!000$)0+$", r"\1", unicodedata.normalize("NFC", label.strip()))
 
 
 def _of_each(names: list[str], pairs: Rows, images: Mapping[str, int]) -> list[str]:
