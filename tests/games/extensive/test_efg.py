@@ -81,7 +81,7 @@ def test_a_tree_of_one_leaf(tmp_path):
     ("old", "new", "message"),
     [
         ('"Bob" }', '"Bob" "Cy" }', "has 3 players"),
-        ("{ 3, -3 }", "{ 3, -2 }", r"general-sum.* 2 in line 8, and to 1 in line \d+"),
+        ("{ 3, -3 }", "{ 3, -2 }", "line 9: .* general-sum.* 1 here, but to 2 in line 8"),
         ("{ 3, -3 }", "{ 3, -3, 0 }", "line 8: expected } after the two payoffs"),
         ('1 3 "low" { "bet" "fold" }', '1 7 "high" { "bet" }', "line 11: player 1's .* set 7 is"),
         ('p "" 2 1 0', 'p "" 1 3 0', "line 12: the game has imperfect recall"),
@@ -97,7 +97,7 @@ def test_a_tree_of_one_leaf(tmp_path):
         (".75", ".7", "line 5: .* their sum is 0.95"),
         ('1/4 "low" .75', '-1/4 "low" 5/4', "line 5: .* the least is -0.25"),
         *((".75", n, f"line 5: .* found '{n}'") for n in ("1/0", "1e999999999", "nan", "7_5")),
-        ("3, -3", "1e308 -1e308", "line 8 .* none may exceed"),
+        ("3, -3", "1e308 -1e308", "line 8: the payoffs exceed"),
         ("EFG", "NFG", "line 1: expected a start such as EFG"),
     ],
 )
@@ -108,7 +108,7 @@ def test_a_refusal_names_the_line_and_the_cause(old, new, message, tmp_path):
 
 
 def test_a_huge_payoff_excuses_no_other(tmp_path):
-    text = BLUFF.replace("3, -3", "1e18 -1e18").replace("-2/2,1", "-1 1.001")
+    text = re.sub(r"3, -3|\+2.0 -2e0", "1e18 -1e18", BLUFF).replace("-2/2,1", "-1 1.001")
     with pytest.raises(ValueError, match="general-sum"):
         load(tmp_path, text)
 
@@ -146,7 +146,7 @@ def test_a_damaged_file_gives_a_clear_error_or_a_consistent_game(tmp_path):
         try:
             game = load(tmp_path, damaged(rng.choice(texts), rng))
         except ValueError as error:
-            assert re.match(r".*game\.efg(, line \d+: |: the | is not ).{9,300}$", str(error))  # noqa: PT017
+            assert re.match(r".*game\.efg(, line \d+: | is not ).{9,300}$", str(error))  # noqa: PT017
             continue
         games += 1
         value, gap = game.value(), game.gap()

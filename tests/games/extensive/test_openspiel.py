@@ -90,6 +90,13 @@ def test_another_kind_of_game_is_refused_with_the_reason(name, reason):
         from_openspiel(name)
 
 
+def test_a_declared_sum_is_checked():
+    spiel = pyspiel.load_game("matrix_mp")
+    parts = spiel.get_type(), {}, ["a", "b"], ["a", "b"], [[1, 0], [0, 1]], [[-1, 0], [0, 1]]
+    with pytest.raises(ValueError, match="sums range from 0 to 2"):
+        from_openspiel(pyspiel.MatrixGame(*parts))
+
+
 def test_the_limit_on_nodes_is_exact():
     assert len(from_openspiel("kuhn_poker", max_nodes=58).strategy(0)) == 6
     with pytest.raises(ValueError, match="max_nodes=57 "):

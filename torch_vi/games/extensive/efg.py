@@ -3,22 +3,27 @@
 import math
 import os
 import re
-from array import array
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, NamedTuple, TypeVar
 
 from torch_vi._utils.gambit import Tokens
 from torch_vi._utils.text import read_text
 from torch_vi.games.extensive.sequence_form import SequenceForm
-from torch_vi.games.extensive.tree import MOST_NODES, Tree, Unsolvable, check_players
+from torch_vi.games.extensive.tree import (
+    LARGEST_PAYOFF,
+    MOST_NODES,
+    Tree,
+    Unsolvable,
+    check_players,
+)
 
 MOST_BYTES = 2**28
 
 _DECIMAL = re.compile(r"[-+]?(?:[0-9]++\.?[0-9]*+|\.[0-9]++)(?:[eE][-+]?[0-9]++)?")
 _FRACTION = re.compile(r"([-+]?[0-9]{1,300})/([0-9]{1,300})")
-_ROUNDING = 1e-6
-"""Of one probability. Gambit has long written six decimals."""
+_PROBABILITY_ROUNDING = 1e-6  # Gambit has long written six decimals
+_PAYOFF_ROUNDING = 1e-14  # as a share of a payoff that was written with 15 digits
 
 _Description = TypeVar("_Description")
 
@@ -30,12 +35,19 @@ class GambitTree(NamedTuple):
     """How the file was read."""
 
 
+class _Payoffs(NamedTuple):
+    first: float = 0.0
+    second: float = 0.0
+    size: float = 0.0
+    """Of all the outcomes that were added up, which may have cancelled."""
+
+
 class _Path(NamedTuple):
     """What has happened on the way to a node."""
 
     sequences: tuple[int, int]
     chance: float
-    payoffs: tuple[float, float]
+    payoffs: _Payoffs
 
 
 def read(path: str | os.PathLike[str], encoding: str | None, max_nodes: int) -> GambitTree:
@@ -54,15 +66,10 @@ def parse(path: str | os.PathLike[str], text: str, max_nodes: int = MOST_NODES) 
         if tokens.is_at_string:
             tokens.string("a comment with its closing quote")
         reader.read_nodes(max_nodes)
+        form = reader.tree.sequence_form(reader.names())
     except Unsolvable as error:
         raise ValueError(f"{path}, line {tokens.line(reader.start)}: {error}") from None
-    try:
-        form = reader.sequence_form()
-    except Unsolvable as error:
-        raise ValueError(f"{path}: {error}") from None
-    leaves = reader.tree.leaves
-    payoffs = min(zip(leaves[3::5], leaves[4::5], strict=True), key=lambda pair: abs(pair[0]))
-    note = f"The two players' gains add up to {sum(payoffs):.10g}."
+    note = f"The two players' gains add up to {reader.total:.10g}."
     return GambitTree(form, _distinct(enumerate(players, 1)), [note])
 
 
@@ -71,17 +78,18 @@ class _Reader:
 
     Attributes:
         start: where in the text the present node begins.
+        total: the sum of the two payoffs, from the leaf with the least rounding so far.
     """
 
     def __init__(self, tokens: Tokens) -> None:
         self.tree, self.start, self._tokens = Tree(), 0, tokens
-        self._leaf_starts = array("q")
+        self.total, self._total_error, self._total_start = 0.0, math.inf, 0
         self._sets: tuple[dict[int, tuple[str, list[str]]], ...] = {}, {}
         self._chances: dict[int, list[float]] = {}
         self._outcomes: dict[int, tuple[float, float]] = {0: (0.0, 0.0)}
 
     def read_nodes(self, max_nodes: int) -> None:
-        tokens, pending = self._tokens, [_Path((0, 0), 1.0, (0.0, 0.0))]
+        tokens, pending = self._tokens, [_Path((0, 0), 1.0, _Payoffs())]
         readers = {"c": self._chance, "p": self._decision, "t": self._leaf}
         nodes = 1
         while pending:
@@ -91,16 +99,11 @@ class _Reader:
             children = readers[kind](pending.pop())
             pending += reversed(children)
             if (nodes := nodes + len(children)) > max_nodes:
-                raise Unsolvable(
-                    f"the tree is too large: it has over max_nodes={max_nodes:,} nodes"
-                )
+                raise Unsolvable(f"the tree has more than max_nodes={max_nodes:,} nodes")
         tokens.take("", "the end of the file, since the tree is complete")
 
-    def sequence_form(self) -> SequenceForm:
-        names = [_distinct((n, name) for n, (name, _) in own.items()) for own in self._sets]
-        return self.tree.sequence_form(
-            names, lambda leaf: f"in line {self._tokens.line(self._leaf_starts[leaf])}"
-        )
+    def names(self) -> list[list[str]]:
+        return [_distinct((n, name) for n, (name, _) in own.items()) for own in self._sets]
 
     def _chance(self, path: _Path) -> list[_Path]:
         tokens = self._tokens
@@ -114,8 +117,8 @@ class _Reader:
                 given.append(self._number("the action's probability"))
             tokens.take("}", "}")
         probabilities = _described(self._chances, number, given, "chance's information set")
-        total = sum(probabilities)
-        if min(probabilities) < 0 or not abs(total - 1) <= _ROUNDING * len(probabilities):
+        total, rounding = sum(probabilities), _PROBABILITY_ROUNDING * len(probabilities)
+        if min(probabilities) < 0 or not abs(total - 1) <= rounding:
             raise Unsolvable(
                 f"probabilities must not be negative and must add up to 1, but the least is "
                 f"{min(probabilities):.9g} and their sum is {total:.9g}. Fractions such as 1/3 work"
@@ -141,11 +144,21 @@ class _Reader:
         ]
 
     def _leaf(self, path: _Path) -> list[_Path]:
-        self.tree.leaves.extend((*path.sequences, path.chance, *self._outcome(path)))
-        self._leaf_starts.append(self.start)
+        first, second, size = self._outcome(path)
+        self.tree.leaves.extend((*path.sequences, path.chance, first, second))
+        # Each leaf has its own tolerance, so that a huge payoff excuses no other.
+        total, error = first + second, _PAYOFF_ROUNDING * size
+        if abs(total - self.total) > error + self._total_error:
+            raise Unsolvable(
+                f"the game is general-sum: the payoffs add up to {total:.15g} here, but to "
+                f"{self.total:.15g} in line {self._tokens.line(self._total_start)}. Only games "
+                "with a constant sum can be solved"
+            )
+        if error < self._total_error:
+            self.total, self._total_error, self._total_start = total, error, self.start
         return []
 
-    def _outcome(self, path: _Path) -> tuple[float, float]:
+    def _outcome(self, path: _Path) -> _Payoffs:
         """The payoffs so far. An outcome at an inner node counts for every leaf below it."""
         tokens, given = self._tokens, None
         number = tokens.integer("the outcome's number, or 0 for none")
@@ -154,7 +167,10 @@ class _Reader:
             given = self._number("the first payoff"), self._number("the second payoff")
             tokens.take("}", "} after the two payoffs")
         first, second = _described(self._outcomes, number, given, "outcome")
-        return path.payoffs[0] + first, path.payoffs[1] + second
+        before = path.payoffs
+        if (size := before.size + max(abs(first), abs(second))) > LARGEST_PAYOFF:
+            raise Unsolvable(f"the payoffs exceed {LARGEST_PAYOFF:g}. Give them in a larger unit")
+        return _Payoffs(before.first + first, before.second + second, size)
 
     def _description_name(self) -> str | None:
         """None if no description follows. Some files begin one at its brace, without a name."""
@@ -193,7 +209,7 @@ def _brief(description: Any) -> str:
 
 def _distinct(numbered: Iterable[tuple[int, str]]) -> list[str]:
     """Names that can be a dict's keys: one that is empty or shared gets its number."""
-    pairs: Sequence[tuple[int, str]] = [*numbered]
+    pairs = [*numbered]
     uses, names = Counter(name for _, name in pairs), []
     for number, name in pairs:
         if not name or uses[name] > 1:

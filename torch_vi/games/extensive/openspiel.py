@@ -6,9 +6,11 @@ from bisect import bisect_right
 from itertools import accumulate, product
 from typing import Any
 
+from torch import Tensor
+
 from torch_vi._utils import checks
 from torch_vi.games.extensive.sequence_form import SequenceForm
-from torch_vi.games.extensive.tree import Tree, Unsolvable, check_players
+from torch_vi.games.extensive.tree import LARGEST_PAYOFF, Tree, Unsolvable, check_players
 
 _CHANCE, _SIMULTANEOUS, _TERMINAL = -1, -2, -4  # what `current_player` gives for these nodes
 _WAY_OUT = {"goofspiel": ". Goofspiel has it with imp_info=True"}
@@ -21,8 +23,8 @@ def read(game: Any, max_nodes: int) -> SequenceForm:
         if _seems_larger(game.new_initial_state(), max_nodes):
             raise _too_large(max_nodes)
         tree = _walk(game.new_initial_state(), max_nodes)
-        names = [[*player.sets] for player in tree.players]
-        return tree.sequence_form(names, lambda leaf: f"at leaf {leaf + 1:,}")
+        _check_returns(tree.table()[:, 3:])
+        return tree.sequence_form([[*player.sets] for player in tree.players])
     except Unsolvable as error:
         way_out = _WAY_OUT.get(game.get_type().short_name, "") if "recall" in str(error) else ""
         raise ValueError(f"{game}: {error}{way_out}") from None
@@ -51,6 +53,16 @@ def _check_kind(game: Any) -> None:
         raise Unsolvable("the game samples its chance moves, so their probabilities are unknown")
     if not kind.provides_information_state_string:
         raise Unsolvable("the game has no information-state strings to tell what a player knows")
+
+
+def _check_returns(returns: Tensor) -> None:
+    """A game's type only declares a constant sum."""
+    size, sums = returns.abs().max(), returns.sum(1)
+    if not (size <= LARGEST_PAYOFF and sums.max() - sums.min() <= 1e-9 * size):
+        raise Unsolvable(
+            f"the returns must have a constant sum, and none may exceed {LARGEST_PAYOFF:g}. Their "
+            f"sums range from {sums.min():.15g} to {sums.max():.15g}, and the largest is {size:g}"
+        )
 
 
 def _too_large(max_nodes: int) -> Unsolvable:

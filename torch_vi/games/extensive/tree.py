@@ -1,7 +1,7 @@
 """What a walk through a game tree collects, and the checks that the game is of a solvable kind."""
 
 from array import array
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -15,8 +15,6 @@ MOST_MOVES = 10_000
 """Of one player in one play. Each is a level, and a pass takes the levels one by one."""
 LARGEST_PAYOFF = 1e100
 """Beyond it, the squares that a norm needs could overflow."""
-_ROUNDING = 1e-13
-"""Of a payoff that was printed with 15 digits, and added to a few others."""
 
 
 class Unsolvable(ValueError):
@@ -78,12 +76,13 @@ class Tree:
         self.players = Player(), Player()
         self.leaves = array("d")
 
-    def sequence_form(
-        self, names: Sequence[Sequence[str]], place_of_leaf: Callable[[int], str]
-    ) -> SequenceForm:
-        """`names` has one for each of each player's sets. Errors point to leaves by their place."""
-        leaves = torch.frombuffer(self.leaves, dtype=torch.float64).view(-1, 5)
-        _check_payoffs(leaves[:, 3:], place_of_leaf)
+    def table(self) -> Tensor:
+        """A row for each leaf."""
+        return torch.frombuffer(self.leaves, dtype=torch.float64).view(-1, 5)
+
+    def sequence_form(self, names: Sequence[Sequence[str]]) -> SequenceForm:
+        """`names` has one for each of each player's sets."""
+        leaves = self.table()
         first, first_decisions, row_numbers = self.players[0].by_level(names[0])
         second, second_decisions, column_numbers = self.players[1].by_level(names[1])
         rows, columns = row_numbers[leaves[:, 0].long()], column_numbers[leaves[:, 1].long()]
@@ -103,29 +102,6 @@ def check_players(count: int) -> None:
         raise Unsolvable(
             f"the game has {count} player{'s' * (count != 1)}, but only games of two players can "
             "be solved"
-        )
-
-
-def _check_payoffs(payoffs: Tensor, place_of_leaf: Callable[[int], str]) -> None:
-    sizes, sums = payoffs.abs().amax(1), payoffs.sum(1)
-    if not sizes.max() <= LARGEST_PAYOFF:
-        leaf = int(sizes.argmax())
-        raise Unsolvable(
-            f"the payoffs {place_of_leaf(leaf)} are {payoffs[leaf].tolist()}, but none may exceed "
-            f"{LARGEST_PAYOFF:g} in size. Give them in a larger unit"
-        )
-    # Each leaf has its own tolerance, so that a huge payoff excuses no other. The typical size is
-    # for a leaf at which the payoffs along the way have cancelled.
-    typical, surest = sizes[sizes > 0].median().nan_to_num(), int(sizes.argmin())
-    excess = (sums - sums[surest]).abs() - _ROUNDING * (sizes + typical)
-    if excess.max() > 0:
-        one, other = (
-            f"{float(sums[leaf]):.15g} {place_of_leaf(leaf)}"
-            for leaf in sorted((surest, int(excess.argmax())))
-        )
-        raise Unsolvable(
-            f"the game is general-sum: the players' payoffs add up to {one}, and to {other}. Only "
-            "games with a constant sum can be solved"
         )
 
 
