@@ -17,14 +17,18 @@ OLDEST_TORCH := torch==2.6.0 torchvision==0.21.0
 demo: $(VENV)/.gan
 	$(BIN)/torch-vi train digits
 
-test: lint docs pytest
+# The environment comes first, so that the two jobs do not install at once.
+test: $(VENV)/.dev $(VENV)/.docs
+	$(MAKE) --jobs 2 lint docs
+	$(MAKE) pytest
 
 # It has an environment of its own, which is a download of several GB.
 test-oldest:
 	$(MAKE) pytest VENV=.venv-oldest TORCH="$(OLDEST_TORCH)"
 
+# By default the files with the fewest tests would come last, and some of those take the longest.
 pytest: $(VENV)/.dev
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

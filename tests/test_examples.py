@@ -13,7 +13,7 @@ import pytest
 import torch
 from scipy.optimize import linprog
 
-from tests.ecosystem.two_processes import CAN_SHARD, NO_SHARDS, TORCHRUN
+from tests.ecosystem.two_processes import CAN_SHARD, NO_SHARDS, SHARDED_EXAMPLE, TORCHRUN
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
@@ -187,7 +187,8 @@ def test_with_lightning(run):
 
 @pytest.mark.skipif(not CAN_SHARD, reason=NO_SHARDS)
 def test_distributed(tmp_path):
-    command = [*TORCHRUN, EXAMPLES / "gan/distributed.py", "--engine=fsdp", "--iterations=120"]
+    script, *options = SHARDED_EXAMPLE
+    command = [*TORCHRUN, EXAMPLES.parent / script, *options, "--iterations=120"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr[-3000:]
     assert done.stdout.count("generated mean") == 1

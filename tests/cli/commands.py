@@ -39,7 +39,7 @@ def execute(program, **names):
 def wait_for(condition, process):
     while not condition():
         assert process.is_alive() or condition()
-        time.sleep(0.002)
+        time.sleep(0.01)
 
 
 def checkpoint(folder):

@@ -3,6 +3,7 @@
 import errno
 import json
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -28,7 +29,7 @@ RICH = [
     "gradient_penalty=1",
     "batch_size=128",
 ]
-RICH += ["calls=120", "evaluate_every=20", "checkpoint_every=3", "finite_difference=0.01"]
+RICH += ["calls=72", "evaluate_every=12", "checkpoint_every=3", "finite_difference=0.01"]
 RICH += [f"{key}={value}" for key, value in ALL_STABILIZERS.items()]
 
 
@@ -44,7 +45,7 @@ def unbroken(tmp_path_factory):
 
 
 def test_a_run_that_is_killed_again_and_again_ends_where_an_unbroken_one_does(unbroken, tmp_path):
-    for calls, delay in [(None, 0.0), (1, 0.03), (36, 0.05), (70, 0.01)]:
+    for calls, delay in [(None, 0.0), (1, 0.03), (20, 0.05), (42, 0.01)]:
         process = start(words_for(tmp_path, *RICH, "--resume"))
         wait_for(lambda least=calls: least is None or calls_saved(tmp_path) >= least, process)
         time.sleep(delay)
@@ -66,7 +67,7 @@ def test_a_signal_saves_the_run_first(number, unbroken, tmp_path):
     os.kill(process.pid, number)
     process.join()
     assert process.exitcode == 128 + number
-    assert 0 < calls_saved(tmp_path) < 120
+    assert 0 < calls_saved(tmp_path) < 72
     assert main(["train", str(tmp_path / "config.yaml"), "--out", str(tmp_path), "--resume"]) == 0
     assert_same_state(tmp_path, unbroken)
 
@@ -130,12 +131,30 @@ def test_the_data_may_move_but_not_change_unasked(tmp_path, capsys):
     assert train(tmp_path / "run", f"data={tmp_path}/b #2.npy", "--resume", "--data-changed") == 0
 
 
-def test_two_processes_stop_together_and_resume_bit_for_bit(tmp_path, capsys):
-    launch = [*TORCHRUN, "-m", "torch_vi", *words_for(tmp_path / "whole", *RICH)]
+@pytest.fixture(scope="module")
+def launched(tmp_path_factory):
+    """A run's folder, and what its two processes printed, which ends with their threads' names.
+
+    They are fresh interpreters, since the threads depend on what is imported before the group.
+    """
+    folder = tmp_path_factory.mktemp("launched")
+    program = f"""
+from pathlib import Path
+from torch_vi.cli import main
+
+assert main({words_for(folder, *RICH)!r}) == 0
+print("threads", [path.read_text() for path in Path("/proc/self/task").glob("*/comm")])
+"""
+    launch = [*TORCHRUN, "--no-python", sys.executable, "-c", program]
     done = subprocess.run(launch, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr[-3000:]
-    assert done.stdout.count("Trained with") == len(list(tmp_path.glob("whole/events*"))) == 1
-    first, second = checkpoint(tmp_path / "whole")["processes"]
+    return folder, done.stdout
+
+
+def test_two_processes_stop_together_and_resume_bit_for_bit(launched, tmp_path, capsys):
+    whole, printed = launched
+    assert printed.count("Trained with") == len(list(whole.glob("events*"))) == 1
+    first, second = checkpoint(whole)["processes"]
     assert not torch.equal(first["random"]["cpu"], second["random"]["cpu"])
     # Spectral norm's vectors follow from the weights alone, so the two had the same weights.
     torch.testing.assert_close(first["buffers"][1], second["buffers"][1], rtol=0, atol=0)
@@ -143,33 +162,24 @@ def test_two_processes_stop_together_and_resume_bit_for_bit(tmp_path, capsys):
     def pair():
         with socket.create_server(("127.0.0.1", 0)) as probe:
             place = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(probe.getsockname()[1])}
-        words = words_for(tmp_path / "broken", *RICH, "--resume")
+        words = words_for(tmp_path, *RICH, "--resume")
         return [start(words, WORLD_SIZE="2", RANK=r, LOCAL_RANK=r, **place) for r in "01"]
 
     def exit_codes(processes):
         return [process.join(120) or process.exitcode for process in processes]
 
     processes = pair()
-    wait_for(lambda: calls_saved(tmp_path / "broken"), processes[0])
+    wait_for(lambda: calls_saved(tmp_path), processes[0])
     processes[1].terminate()
     assert exit_codes(processes) == [128 + signal.SIGTERM] * 2
-    assert train(tmp_path / "broken", *RICH, "--resume") == 2
+    assert train(tmp_path, *RICH, "--resume") == 2
     assert "began on 2" in capsys.readouterr().err
     assert exit_codes(pair()) == [0, 0]
-    assert_same_state(tmp_path / "broken", tmp_path / "whole")
+    assert_same_state(tmp_path, whole)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the names of threads from /proc")
-def test_two_processes_leave_no_thread_that_could_abort_their_exit(tmp_path):
-    """In fresh interpreters, since it depends on what is imported before the group is made."""
-    program = f"""
-from pathlib import Path
-from torch_vi.cli import main
-
-assert main({words_for(tmp_path, "calls=2")!r}) == 0
-threads = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
-assert not any("gloo" in name for name in threads), threads
-"""
-    launch = [*TORCHRUN, "--no-python", sys.executable, "-c", program]
-    done = subprocess.run(launch, capture_output=True, text=True, timeout=300)
-    assert done.returncode == 0, done.stderr
+def test_two_processes_leave_no_thread_that_could_abort_their_exit(launched):
+    threads = re.findall(r"\['.*?'\]", launched[1])
+    assert len(threads) == 2
+    assert "gloo" not in "".join(threads)

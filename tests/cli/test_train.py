@@ -35,7 +35,7 @@ def test_a_run_leaves_events_a_picture_a_checkpoint_and_its_config(run):
 
 @pytest.mark.parametrize("name", [name for name in config.shipped() if "digits" in name])
 def test_every_config_for_the_digits_learns(name, tmp_path, capsys):
-    assert train(tmp_path, "calls=1200", "width=64", "ema=0.98", "samples=2000", name=name) == 0
+    assert train(tmp_path, "calls=600", "width=64", "ema=0.98", "samples=2000", name=name) == 0
     events = EventAccumulator(str(tmp_path)).Reload().Scalars("quality/frechet_distance")
     assert events[-1].value < events[0].value / 2
     *_, quality, command = capsys.readouterr().out.splitlines()

@@ -11,7 +11,7 @@ from PIL import Image
 
 import torch_vi as vi
 from tests.docs.pages import PAGES, ROOT, blocks, name_of
-from tests.ecosystem.two_processes import CAN_SHARD, NO_SHARDS, TORCHRUN
+from tests.ecosystem.two_processes import SHARDED_EXAMPLE, TORCHRUN
 from torch_vi.cli import main
 
 SMALL = ["calls=4", "width=4", "batch_size=4", "samples=20", "gap_steps=0", "features=pixels"]
@@ -85,21 +85,17 @@ def made_small(words):
 def as_process(program, words):
     if program == "make":  # a dry run, since these tests are one of its targets
         return ["make", "--dry-run", "--directory", ROOT, *words]
-    assert [program, *words[:2]] == ["torchrun", "--nproc-per-node", "2"]
-    if words[2] == "-m":
-        return [*TORCHRUN, *words[2:4], *made_small(words[4:])]
-    return [*TORCHRUN, ROOT / words[2], *words[3:], "--iterations=5"]
+    assert [program, *words[:3]] == ["torchrun", "--nproc-per-node", "2", "-m"]
+    return [*TORCHRUN, *words[2:4], *made_small(words[4:])]
 
 
 @pages_with("sh")
 def test_the_commands_run(page):
     for line in "".join(blocks(page, "sh")).splitlines():
         program, *words = shlex.split(line, comments=True)
-        if "fsdp" in words and not CAN_SHARD:
-            pytest.skip(NO_SHARDS)
         if program == "torch-vi":
             assert main(made_small(words)) == 0, line
-        else:
+        elif [program, *words] != ["torchrun", "--nproc-per-node", "2", *SHARDED_EXAMPLE]:
             command = as_process(program, words)
             done = subprocess.run(command, capture_output=True, text=True, timeout=200)
             assert done.returncode == 0, done.stderr[-3000:]

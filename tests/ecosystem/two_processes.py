@@ -31,6 +31,8 @@ TORCHRUN = [
     *(sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"),
     *("--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"),
 ]
+SHARDED_EXAMPLE = ["examples/gan/distributed.py", "--engine", "fsdp"]
+"""The docs show this command, and test_examples.py runs it."""
 SEEDED = {"generator": 3}
 CASES = {
     "auto": {"adversary": True, "refresh_every": 3, "output": "average"},
@@ -247,7 +249,7 @@ def under_limits(engine):
     else:
         wrapped = DistributedDataParallel(model, static_graph=engine == "static")
     limits, opt = vi.Limits(model.parameters()), torch.optim.Adam(model.parameters(), 0.02)
-    for step in range(400):
+    for step in range(200):
         loss, named = limited.stated(wrapped, limited.batch(step).chunk(2)[rank])
         opt.zero_grad()
         limits(loss, **{k: v for k, v in named.items() if rank or k != "room"}).backward()

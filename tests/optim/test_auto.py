@@ -2,6 +2,7 @@
 
 import copy
 import math
+from functools import partial
 from itertools import cycle
 
 import numpy as np
@@ -75,7 +76,7 @@ def test_a_spike_in_one_entry_does_not_freeze_the_layer():
 
 def play(make, value, size, steps):
     x, y = (torch.ones(size, requires_grad=True) for _ in "xy")
-    players = [(y, make([y], True), -1), (x, make([x], False), 1)]
+    players = [(y, make([y], adversary=True), -1), (x, make([x], adversary=False), 1)]
     for _ in range(steps):
         for point, opt, sign in players:
             (point.grad,) = torch.autograd.grad(sign * value(x, y), point)
@@ -92,13 +93,11 @@ def play(make, value, size, steps):
     ],
     ids=["xy", "bilinear", "dirac"],
 )
-@every_edition
-def test_it_converges_with_no_schedule_where_adam_does_not(value, size, edition):
-    def make(params, adversary):
-        return vi.AutoMinMax(params, adversary=adversary, edition=edition)
-
-    assert play(make, value, size, 2000) < 0.03
-    assert play(lambda p, _: torch.optim.Adam(p, 2e-3, (0.5, 0.999)), value, size, 2000) > 0.5
+def test_it_converges_with_no_schedule_where_adam_does_not(value, size):
+    for edition in (1, 2):
+        assert play(partial(vi.AutoMinMax, edition=edition), value, size, 2000) < 0.03, edition
+    adam = play(lambda p, adversary: torch.optim.Adam(p, 2e-3, (0.5, 0.999)), value, size, 2000)
+    assert adam > 0.5
 
 
 def test_without_damping_the_bilinear_game_takes_longer():
