@@ -58,11 +58,16 @@ class Reference:
         return frechet_distance(rows, self.rows)
 
     def baseline(self, count: int) -> float:
-        """The distance of `count` real rows, but at most half of them, from the others."""
-        count = min(count, len(self.rows) // 2)
-        if count not in self._baselines:
-            self._baselines[count] = frechet_distance(self.rows[:count], self.rows[count:])
-        return self._baselines[count]
+        """The distance that `count` new real rows would have.
+
+        It is measured between two parts of the rows. Between m and n rows of one distribution, it
+        is about proportional to 1/m + 1/n (Chong and Forsyth, 2020), which gives it for all.
+        """
+        total = len(self.rows)
+        part = min(count, total // 2)
+        if part not in self._baselines:
+            self._baselines[part] = frechet_distance(self.rows[:part], self.rows[part:])
+        return self._baselines[part] * (1 / count + 1 / total) / (1 / part + 1 / (total - part))
 
     def precision_and_recall(self, rows: Tensor, count: int) -> tuple[float, float]:
         """Between the first `count` rows of each set."""

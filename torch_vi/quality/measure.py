@@ -24,8 +24,8 @@ class Scores(NamedTuple):
         recall: the share of the real data that lie among the samples.
         novelty: a sample's usual distance to the nearest real one, over that of real ones from each
             other. It is about 1 for new data, and 0 for copies.
-        baseline: the distance that as many real samples have from the other real ones, at most half
-            of them. It is about the best that a generator can reach.
+        baseline: the distance that as many new real samples would have, estimated from two parts of
+            the real data. It is about the best that a generator can reach without copying.
     """
 
     distance: float
