@@ -52,9 +52,7 @@ def imported_parts(part):
 
 
 def test_no_modules_import_each_other_in_a_circle():
-    order = list(
-        graphlib.TopologicalSorter(IMPORTS).static_order()
-    )  # or its error names the circle
+    order = [*graphlib.TopologicalSorter(IMPORTS).static_order()]  # its error names a circle
     assert order.index("torch_vi.optim._core.point") < order.index("torch_vi.optim._core.method")
 
 

@@ -65,7 +65,7 @@ def test_every_picture_is_shown():
 def test_the_architecture_names_files_and_functions_that_exist():
     page, package = text("docs/architecture.md"), ROOT / "torch_vi"
     files = re.findall(r"`([\w/]+\.py)`", page)
-    homes = (package / "optim/_core", package, ROOT)
+    homes = (package / "optim/_core", package / "solver", package, ROOT)
     assert [name for name in files if not any((home / name).exists() for home in homes)] == []
     owners = (vi.Method, vi.ExtraGradient, Point, Group, Edits, Closures, Adam)
     classes = {owner.__name__: owner for owner in owners}

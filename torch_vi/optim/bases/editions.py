@@ -68,9 +68,7 @@ _SECOND: Mapping[Role, Chain] = {
 }  # fmt: skip
 
 _OF_AUTO = {
-    "edition": Option(
-        2, checks.count, "1 or 2. Each keeps its steps, and the newest is the default."
-    ),
+    "edition": Option(2, checks.count, "each keeps its steps, and the newest is the default."),
     "adversary": Option(
         False,
         check_adversary,
@@ -108,10 +106,8 @@ EDITIONS = {
 NEWEST = max(EDITIONS)
 SOAP_OPTIONS = _declared(_options([SOAP])) | {"betas": ((0.9, 0.99), check_betas)}
 AUTO_OPTIONS = EDITIONS[1].options | EDITIONS[NEWEST].options
-HELP = {
-    name: option.help
-    for name, option in (_OF_AUTO | _options([*_FIRST.values(), *_SECOND.values()])).items()
-}
+_CHAINS = [chain for edition in EDITIONS.values() for chain in edition.chains.values()]
+HELP = {name: option.help for name, option in (_OF_AUTO | _options(_CHAINS)).items()}
 _ONLY_FIRST = frozenset(AUTO_OPTIONS.keys() - EDITIONS[NEWEST].options.keys())
 
 
