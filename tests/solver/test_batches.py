@@ -232,3 +232,15 @@ def test_what_is_no_batch_is_refused():
     flat_at_the_start = Operator(lambda z: z + z.mean(0) ** 3 / 9 - 1, x, batched=True)
     with pytest.raises(ValueError, match="independent"):
         vi.solve(flat_at_the_start, differentiable=True)
+
+
+def test_a_nan_that_can_reach_a_shared_tensor_is_announced():
+    shared, data = torch.ones((), requires_grad=True), torch.tensor([[1.0], [-1.0]])
+    game = vi.games.Operator(lambda z: z - shared * data.log(), torch.zeros(2, 1), batched=True)
+    with pytest.warns(UserWarning, match="share may get a gradient of NaN"):
+        assert vi.solve(game, differentiable=True).solved.tolist() == [True, False]
+
+
+def test_bounds_that_fit_no_problem_are_refused():
+    with pytest.raises(ValueError, match=r"a bound of shape \(3,\)"):
+        vi.games.Operator(torch.neg, torch.zeros(2, 4), vi.Box(torch.zeros(3), 1), batched=True)

@@ -240,3 +240,25 @@ def test_data_that_have_trained_are_read_anew(build):
     A.data[0, 0] += 5
     expected = vi.solve(build(A)).solution
     torch.testing.assert_close(vi.solve(game).solution, expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize(
+    ("make", "expected"),
+    [
+        (lambda: vi.games.FixedPoint(lambda z: z / 2 + 1, [0.0]), [2]),
+        (lambda: vi.games.FixedPoint(lambda z: z / 2 + 1, [0.0, 5.0], batched=True), [2, 2]),
+        (lambda: vi.games.Bilinear([[1.0]], x0=[1.0]), [0]),
+        (lambda: vi.games.Traffic([(1, 2, 10, 1, 1, 1)], trips=[(1, 2, 25)]), [25]),
+    ],
+)
+def test_a_game_that_needs_no_autograd_is_solved_in_inference_mode(make, expected):
+    with torch.inference_mode():
+        result = vi.solve(make())
+    assert result.status == "converged"
+    assert result.solution[0].tolist() == pytest.approx(expected, abs=1e-4)
+
+
+def test_a_game_of_losses_names_the_way_out_of_inference_mode():
+    x, y = (torch.ones(1, requires_grad=True) for _ in "xy")
+    with torch.inference_mode(), pytest.raises(RuntimeError, match=r"Use torch\.no_grad"):
+        vi.solve(vi.games.Saddle(lambda: x * y, [x], [y]))

@@ -8,7 +8,7 @@ step silently wrong are tried on a small example first.
 import importlib
 import importlib.util
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, partial, wraps
@@ -147,11 +147,14 @@ def _takes_adamws_step(kernel: Callable[..., None]) -> bool:
 _version_of = attrgetter("_version")
 
 
-def versions(tensors: Iterable[Tensor]) -> list[int]:
-    """How many writes autograd has counted for each."""
+def versions(tensors: Sequence[Tensor]) -> list[int]:
+    """How many writes autograd has counted for each. It counts none for an inference tensor."""
     if not _passes(_counts_writes):
         raise _lacking("Tensor._version", "to notice writes into a tensor")
-    return [*map(_version_of, tensors)]
+    try:
+        return [*map(_version_of, tensors)]
+    except RuntimeError:
+        return [0 if tensor.is_inference() else _version_of(tensor) for tensor in tensors]
 
 
 def _counts_writes() -> bool:

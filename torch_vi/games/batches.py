@@ -25,6 +25,8 @@ class Batchable(Game):
         for group in self._groups:
             if batched and "constraint" in group:
                 group["constraint"] = _for_each_problem(group["constraint"], group["params"])
+                for variable in group["params"]:
+                    group["constraint"].check(variable)
 
     def residual(self) -> float:
         """As `Game.residual`. Of a batch, it is the worst problem's."""
@@ -41,6 +43,12 @@ class Batchable(Game):
 
     def _loss(self, name: str, value: Any) -> Tensor:
         """The checked value of a user's loss: a scalar, or one number for each problem."""
+        if torch.is_inference_mode_enabled():
+            raise RuntimeError(
+                f"a {type(self).__name__} takes the gradients of its losses, which "
+                "torch.inference_mode() forbids. Use torch.no_grad(), or in Lightning "
+                "Trainer(inference_mode=False)"
+            )
         shape, shown = self._batch_shape, getattr(value, "shape", value)
         if shape and not (isinstance(value, Tensor) and shown[:1] == shape == (value.numel(),)):
             raise TypeError(

@@ -33,8 +33,8 @@ class Problem(Generic[G]):
         self.game = game
         self.batch_shape = game._batch_shape
         self.count = self.batch_shape[0] if self.batch_shape else 1
-        self.has_jacobian, self.has_data_graph = game._has_jacobian, game._has_data_graph
-        self.has_free_geometry = game._has_free_geometry
+        self.has_jacobian = game._has_jacobian and not torch.is_inference_mode_enabled()
+        self.has_data_graph, self.has_free_geometry = game._has_data_graph, game._has_free_geometry
 
     @property
     def groups(self) -> list[dict[str, Any]]:

@@ -178,5 +178,7 @@ def _passes_gradients(problem: Problem[Game], finding: Finding, message: str) ->
         fate = "its gradients are wrong"
         if problem.batch_shape:
             fate = "the unsolved problems pass no gradients on"
+            if not finding.errors.isfinite().all():  # autograd multiplies their NaN by 0
+                fate = "any tensor that all problems share may get a gradient of NaN"
         warnings.warn(f"this is no solution, so {fate}: {message}", stacklevel=3)
     return is_right | (not problem.batch_shape)

@@ -133,7 +133,7 @@ class Flattened:
 
 def check_batch(problem: Problem[Game]) -> None:
     """Refuse a batch whose problems are coupled at the start, if autograd can tell."""
-    if problem.count > 1:
+    if problem.count > 1 and problem.has_jacobian:
         flat = Flattened(problem)
         try:
             is_coupled = Graph(flat.graph_of_field(), flat.variables).couples_problems()
