@@ -76,7 +76,7 @@ class Problem(Generic[G]):
     def sizes(self) -> Tensor:
         """The largest entry of each problem's variables, or NaN if there is one."""
         peaks = [self.rows(v.detach()).abs().amax(1).cpu() for v in self.variables if v.numel()]
-        return torch.stack(peaks).amax(0).double()
+        return torch.stack([self.for_each(0.0), *peaks]).amax(0)
 
     def evaluate(self) -> Tensor:
         """Leave F in the variables' `.grad`, and say for which problems the losses are finite."""
