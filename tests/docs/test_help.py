@@ -15,6 +15,7 @@ from torch_vi.optim.bases import BASES
 
 def entries(method):
     shown = pydoc.render_doc(method, renderer=pydoc.plaintext).partition("Method resolution")[0]
+    _signature, shown = re.split(r"\n \| *\n", shown, maxsplit=1)
     return ", ".join(re.findall(r"^ \|      (\w[\w, ]*): ", shown, re.MULTILINE)).split(", ")
 
 

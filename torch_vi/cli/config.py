@@ -21,7 +21,8 @@ def shipped(subfolder: str = "") -> dict[str, Traversable]:
         folder = files("torch_vi.configs")
     except ModuleNotFoundError:  # a checkout that is not installed
         folder = Path(__file__).parents[2] / "configs"
-    folder = folder / subfolder
+    if subfolder:  # since Python 3.12, an installed folder cannot be joined with ""
+        folder = folder / subfolder
     names = sorted(item.name for item in folder.iterdir() if item.name.endswith(".yaml"))
     return {name.removesuffix(".yaml"): folder / name for name in names}
 

@@ -54,7 +54,7 @@ def read_matrix_market(path: Path, lines: list[str]) -> PayoffFile:
     check_shape(path, (rows, columns), rows * columns if layout == "array" else entries)
     _check_entries(path, lines, layout, kind)
     with naming_damage(path):
-        matrix = scipy_io.mmread(io.StringIO(text))
+        matrix = scipy_io.mmread(io.StringIO(text), spmatrix=False)
     return _finite(path, matrix)
 
 
