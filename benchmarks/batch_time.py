@@ -64,7 +64,7 @@ def by_cvxpylayers() -> Layer:
 
     x, (R, p, G, h) = cp.Variable(SIZE), (cp.Parameter((SIZE,) * rank) for rank in (2, 1, 2, 1))
     problem = cp.Problem(cp.Minimize(cp.sum_squares(R @ x) / 2 + p @ x), [G @ x <= h])
-    layer = CvxpyLayer(problem, [R, p, G, h], [x])
+    layer = CvxpyLayer(problem, [R, p, G, h], [x], solver=cp.DIFFCP)
     return lambda *data: layer(*data)[0]
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 _ENTRIES = 2**20
 """Rows of a Jacobian share a backward pass, as far as no intermediate gets more entries."""
-_FEWEST_ROWS = 4
+_FEWEST_ROWS = 8
 """For fewer, plain passes are faster."""
 
 

@@ -29,7 +29,10 @@ class Linearization:
         """R′⁻¹·error. Where solutions are not unique, a small shift keeps the matrix regular."""
         matrix = self._matrix.clone()
         matrix.diagonal(dim1=1, dim2=2).add_(self._least_pivot)
-        direction: Tensor = torch.linalg.solve_ex(matrix, (self._rows * error)[:, :, None]).result
+        factors = torch.linalg.lu_factor_ex(matrix)[:2]
+        direction: Tensor = torch.linalg.lu_solve(*factors, (self._rows * error)[:, :, None])
+        # This takes back what the shift has done to a regular matrix, and so saves a whole step.
+        direction += self._least_pivot * torch.linalg.lu_solve(*factors, direction)
         return self._columns * direction[:, :, 0]
 
     def pull_back(self, gradient: Tensor, wanted: Tensor) -> Tensor:
