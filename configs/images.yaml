@@ -1,17 +1,21 @@
 # Your own images, by AutoMinMax: torch-vi train images data=FOLDER
 # The augmentation grows as the discriminator overfits, so it suits small and large folders.
-version: 3
+# For photographs without writing, add flip=true.
+version: 4
 data: images
 image_size: 32
 batch_size: 32
-model: resize-conv
-latent_dim: 64
-width: 16
+model: photo
+latent_dim: 128
+width: 32
 loss: non-saturating
+r1: 1.0
+penalty_every: 8
 augment: [color, translation, cutout]
 augment_target: 0.25
 augment_ramp: 20000
 method: auto
-optimizer: {edition: 1}  # with which this recipe was chosen and measured
+optimizer: {lr_budget: 0.02}
+discriminator: {critic_decay: 0.2}  # R1 keeps it smooth, and more decay would cost variety
 ema: power
-calls: 12000
+calls: 9600

@@ -4,7 +4,7 @@ import torch
 from torch_vi.gan import models
 from torch_vi.gan.models.convolutional import _Enlarging
 
-FOR_IMAGES = ["mlp", "dcgan", "resnet", "resize-conv"]
+FOR_IMAGES = ["mlp", "dcgan", "resnet", "resize-conv", "photo"]
 
 OWN = """
 from torch import nn

@@ -62,6 +62,22 @@ def test_a_run_of_a_dcgan_is_resumed_by_the_name_that_began_it(name, then, chang
     assert checkpoint(tmp_path)["settings"]["model"] == "dcgan"
 
 
+def test_a_run_of_images_from_before_the_penalty_is_resumed_by_that_name(tmp_path):
+    words = ["data=digits", "image_size=8", "width=2", "gap_steps=0"]
+    assert train(tmp_path / "whole", *words, "calls=8", name="images-plain") == 0
+    assert train(tmp_path / "cut", *words, "calls=4", name="images-plain") == 0
+    torch.save(checkpoint(tmp_path / "cut") | {"first_version": 3}, tmp_path / "cut/checkpoint.pt")
+    assert train(tmp_path / "cut", *words, "calls=8", "--resume", name="images") == 0
+    whole, cut = (checkpoint(tmp_path / run)["generator"] for run in ("whole", "cut"))
+    torch.testing.assert_close(cut, whole, rtol=0, atol=0)
+
+
+def test_an_option_of_the_first_edition_still_goes_with_images(tmp_path):
+    words = ["data=digits", "image_size=8", "calls=2", "method=auto", "optimizer.max_side=8"]
+    assert train(tmp_path, *words, name="images") == 0
+    assert checkpoint(tmp_path)["optimizer"]["param_groups"][0]["max_side"] == 8
+
+
 def test_a_run_from_before_the_editions_is_resumed_by_the_name_that_began_it(tmp_path):
     assert train(tmp_path / "whole") == train(tmp_path / "cut", "calls=20") == 0
     stored = checkpoint(tmp_path / "cut")
@@ -71,9 +87,10 @@ def test_a_run_from_before_the_editions_is_resumed_by_the_name_that_began_it(tmp
     assert_same_state(tmp_path / "whole", tmp_path / "cut")
 
 
-def test_a_command_with_another_model_gets_no_penalty_that_its_critic_may_refuse(tmp_path):
+@pytest.mark.parametrize("name", ["fashion-mnist", "images"])
+def test_a_command_with_another_model_gets_no_penalty_that_its_critic_may_refuse(name, tmp_path):
     words = ["data=digits", "model=mlp", "calls=2", "features=pixels"]
-    assert train(tmp_path, *words, name="fashion-mnist") == 0
+    assert train(tmp_path, *words, name=name) == 0
     assert checkpoint(tmp_path)["settings"]["r1"] == 0
 
 

@@ -21,8 +21,10 @@ _EARLIER = {
     ("digits", 1, False): "digits-seg",
     ("fashion-mnist", 2, True): "fashion-mnist-dcgan",
     ("images", 2, True): "images-tuned",
+    ("images", 3, True): "images-plain",
 }
 """What a name meant for a run of an earlier format, by whether its method is auto."""
+_WITHOUT_PENALTY = {"fashion-mnist": "fashion-mnist-dcgan", "images": "images-plain"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -85,11 +87,14 @@ def _settings(arguments: argparse.Namespace) -> Settings:
 def _recipe(arguments: argparse.Namespace, checkpoint: dict[str, Any]) -> str:
     """Other networks keep the recipe without penalties, since their critic may have BatchNorm."""
     name = _config_name(arguments, checkpoint)
-    model = dict(map(config.parse_change, arguments.changes)).get("model", "resize-conv")
-    if name != "fashion-mnist" or model == "resize-conv" or Path(name).is_file():
+    model = dict(map(config.parse_change, arguments.changes)).get("model")
+    if name not in _WITHOUT_PENALTY or Path(name).is_file():
         return name
-    print(f"The command changes the model, so it starts from {name}-dcgan.", file=sys.stderr)
-    return f"{name}-dcgan"
+    if model in (None, config.read(name)["model"]):
+        return name
+    plain = _WITHOUT_PENALTY[name]
+    print(f"The command changes the model, so it starts from {plain}.", file=sys.stderr)
+    return plain
 
 
 def _config_name(arguments: argparse.Namespace, checkpoint: dict[str, Any]) -> str:

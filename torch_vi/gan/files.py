@@ -21,7 +21,7 @@ PICTURE = "real_and_generated.png"
 RESULT = "result.json"
 PLOT, TABLE = "plot.png", "table.md"  # of a comparison
 
-CHECKPOINT_VERSION = 3
+CHECKPOINT_VERSION = 4
 RESULT_VERSION = 2
 
 _CHECKPOINT_KEYS = frozenset(

@@ -15,7 +15,7 @@ from torch.nn.utils.parametrizations import spectral_norm
 
 from torch_vi._utils import checks
 from torch_vi.gan.models.conditional import with_labels
-from torch_vi.gan.models.convolutional import dcgan, resize_conv, resnet
+from torch_vi.gan.models.convolutional import dcgan, photo, resize_conv, resnet
 from torch_vi.gan.models.imported import blamed_on, import_function, is_import_path
 from torch_vi.gan.models.perceptron import mlp, steep_mlp
 from torch_vi.gan.models.trial import check_networks
@@ -26,6 +26,7 @@ MODELS: Mapping[str, Callable[..., tuple[nn.Module, nn.Module]]] = {
     "dcgan": dcgan,
     "resnet": resnet,
     "resize-conv": resize_conv,
+    "photo": photo,
 }
 
 

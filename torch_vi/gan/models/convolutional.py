@@ -91,9 +91,28 @@ def resize_conv(shape: tuple[int, ...], latent_dim: int, width: int) -> tuple[nn
     """
     plan = _Plan.of(shape)
     widths = [plan.channels, *(width * min(2**level, 8) for level in range(plan.doublings + 1))]
-    top = widths[plan.doublings]
-    up = [nn.Linear(latent_dim, _HIDDEN), nn.LeakyReLU(0.2), *plan.seed(_HIDDEN, top)]
-    up += [_ChannelsLast(), nn.BatchNorm2d(top), nn.LeakyReLU(0.2), nn.Conv2d(top, top, 3, 1, 1)]
+    hidden = [nn.Linear(latent_dim, _HIDDEN), nn.LeakyReLU(0.2)]
+    return _resizing(shape, widths, [*hidden, *plan.seed(_HIDDEN, widths[-2])])
+
+
+def photo(shape: tuple[int, ...], latent_dim: int, width: int) -> tuple[nn.Module, nn.Module]:
+    """`resize_conv` for the fine detail and the many colours of photographs.
+
+    Each coarser level adds only half of `width` channels, so more of the time goes to the finest.
+    The noise becomes the smallest picture directly.
+    """
+    plan = _Plan.of(shape)
+    widths = [plan.channels, *(width * (2 + level) // 2 for level in range(plan.doublings + 1))]
+    return _resizing(shape, widths, plan.seed(latent_dim, widths[-2]))
+
+
+def _resizing(
+    shape: tuple[int, ...], widths: list[int], seed: list[nn.Module]
+) -> tuple[nn.Module, nn.Module]:
+    """`widths` are the channels from the image down to one level below the smallest picture."""
+    top = widths[-2]
+    up = [*seed, _ChannelsLast(), nn.BatchNorm2d(top), nn.LeakyReLU(0.2)]
+    up += [nn.Conv2d(top, top, 3, 1, 1)]
     for coarse, fine in pairwise(reversed(widths[:-1])):
         up += [nn.BatchNorm2d(coarse), _Noise(coarse), nn.LeakyReLU(0.2)]
         up += [_Enlarging(coarse, fine, 3, padding=1)]
@@ -106,7 +125,7 @@ def resize_conv(shape: tuple[int, ...], latent_dim: int, width: int) -> tuple[nn
             break
     down += [nn.Flatten(), nn.Linear(coarse * rows * columns, _HIDDEN), nn.LeakyReLU(0.2)]
     return (
-        nn.Sequential(*up, plan.margin(-1), nn.Tanh()),
+        nn.Sequential(*up, _Plan.of(shape).margin(-1), nn.Tanh()),
         nn.Sequential(_ChannelsLast(), *down, nn.Linear(_HIDDEN, 1)),
     )
 

@@ -1,0 +1,61 @@
+version: 4
+seed: 0
+data: digits
+data_root: null
+image_size: null
+channels: null
+labels: auto
+flip: true
+batch_size: 8
+model: photo
+latent_dim: 2
+width: 2
+model_options: {}
+spectral_norm: false
+conditional: true
+loss: relativistic
+clip: null
+gradient_penalty: 0.0
+r1: 0.1
+r2: 0.1
+penalty_every: 4
+finite_difference: null
+lecam: 0.1
+reconstruction: 0.1
+augment:
+- color
+- translation
+- cutout
+augment_probability: 0.5
+augment_target: 0.1
+augment_ramp: 10000
+method: alternating-descent-ascent
+optimizer:
+  base: sgd
+  lr: 0.01
+  betas: null
+  lookahead: null
+  weight_decay: 0
+  decoupled_weight_decay: true
+  optimism: null
+generator: {}
+discriminator:
+  lr_factor: 2
+critic_steps: 1
+ema: power
+ema_width: 0.1
+calls: 14
+cpu_seconds: null
+features: pixels
+inception_weights: null
+feature_network: facebook/dinov2-small
+feature_size: null
+held_out: null
+samples: 50
+gap_steps: 1
+log_every: 100
+evaluate_every: 1000
+checkpoint_every: null
+device: cpu
+precision: float32
+threads: 1
