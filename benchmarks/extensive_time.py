@@ -3,7 +3,8 @@
     python benchmarks/extensive_time.py [GAME ...] [--tol T] [--peers NAME ...]
 
 Times are those of one thread, by `time.process_time`. Ours is a whole `vi.solve`. The peers' leave
-out the measuring of their gaps. LiteEFG is installed by hand, with `pip install liteefg`.
+out the measuring of their gaps, and each of their methods is stopped after 30 s. LiteEFG is
+installed by hand, with `pip install liteefg`.
 """
 
 import argparse
@@ -31,6 +32,7 @@ GAMES = {
     "dice": "liars_dice",
     "oshi-zumo": "oshi_zumo(coins=6,size=2,horizon=5)",
 }
+PATIENCE = 30
 
 
 def timed(job: Callable[[], Any]) -> tuple[Any, float]:
@@ -39,7 +41,7 @@ def timed(job: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def iterate(
-    step: Callable[[], Any], gap: Callable[[], float], tol: float, most_seconds: float = math.inf
+    step: Callable[[], Any], gap: Callable[[], float], tol: float, most_seconds: float = PATIENCE
 ) -> tuple[float, str]:
     """The seconds until the gap is within tol. It is measured whenever the run has grown by 5%."""
     seconds, iterations = 0.0, 0
@@ -47,9 +49,9 @@ def iterate(
         for _ in range(count := max(10, iterations // 20)):
             seconds += timed(step)[1]
         iterations += count
-        if gap() <= tol:
+        if (left := gap()) <= tol:
             return seconds, f"{iterations:,} iterations"
-    return math.inf, "stopped"
+    return math.inf, f"stopped at a gap of {left:.1e}"
 
 
 def cfr_plus(spiel: Any, _: vi.games.ExtensiveGame, tol: float) -> tuple[float, str]:
@@ -86,20 +88,20 @@ def liteefg(spiel: Any, _: vi.games.ExtensiveGame, tol: float) -> tuple[float, s
         name = variant.__name__.rpartition(".")[2]
         return seconds, f"{name}, {note}, after an import of {readings[0]:.3g} s"
 
-    best, readings = (math.inf, ""), []
+    best, readings = (math.inf, "stopped"), []
     with (
         tempfile.TemporaryDirectory() as home,  # where it stores each game as a file
         mock.patch.dict(os.environ, HOME=home),
         contextlib.redirect_stdout(io.StringIO()),
     ):
         for variant in (DCFR, PCFR, CFRplus):
-            best = min(best, run(variant, best[0]))
+            best = min(best, run(variant, min(best[0], PATIENCE)))
     return best
 
 
 def highs(_: Any, game: vi.games.ExtensiveGame, tol: float) -> tuple[float, str]:
     """The dual simplex method, which on these games is faster than its interior-point method."""
-    (plans, pivots), seconds = timed(lambda: linear_program.equilibrium(game.form, 10**9, 120))
+    (plans, pivots), seconds = timed(lambda: linear_program.equilibrium(game.form, 10**9, PATIENCE))
     if plans is None or game.form.gap(*plans) > tol:
         return math.inf, "stopped"
     return seconds, f"{pivots:,} pivots"
