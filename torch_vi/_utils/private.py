@@ -19,7 +19,6 @@ from typing import Any, TypeGuard, TypeVar, cast
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.utils import checkpoint
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -316,7 +315,7 @@ def without_checkpoints() -> Iterator[None]:
     chosen for the forward pass, and a reentrant one allows no `autograd.grad` at all. A checkpoint
     that these stand-ins miss stays one, and torch raises its own error in those two cases.
     """
-    names = vars(checkpoint)
+    names = vars(importlib.import_module("torch.utils.checkpoint"))  # it may load SymPy
     originals = {
         name: names[name]
         for name, stand_in in _WITHOUT_CHECKPOINTS.items()
