@@ -83,16 +83,18 @@ def median_run(layer: Layer, data: list[Tensor], repeats: int) -> tuple[float, T
 
 
 def quadratic(count: int) -> None:
+    """We and the peer take turns, so that a change in the machine's speed falls on both."""
     data = problems(count)
-    seconds, x, gradient = median_run(ours, data, 7)
-    print(f"torch_vi: {seconds:.3g} s")
-    for name, make, repeats in ("qpth", by_qpth, 7), ("cvxpylayers", by_cvxpylayers, 1):
+    for name, make, rounds in ("qpth", by_qpth, 15), ("cvxpylayers", by_cvxpylayers, 3):
         with warnings.catch_warnings(action="ignore"):
-            theirs, their_x, their_gradient = median_run(make(), data, repeats)
+            layers = ours, make()
+            (_, x, gradient), (_, their_x, their_gradient) = (run(each, data) for each in layers)
+            pairs = [[run(each, data)[0] for each in layers] for _ in range(rounds)]
+        seconds, theirs = map(statistics.median, zip(*pairs, strict=True))
         print(
-            f"{name}: {theirs:.3g} s, so we take {seconds / theirs:.2f} of its time. The solutions "
-            f"differ by {(x - their_x).abs().max():.0e}, and the gradients by a median of "
-            f"{(gradient - their_gradient).abs().amax(1).median():.0e}"
+            f"torch_vi: {seconds:.3g} s, {name}: {theirs:.3g} s, a ratio of {seconds / theirs:.2f}."
+            f" The solutions differ by {(x - their_x).abs().max():.0e}, and the gradients by a "
+            f"median of {(gradient - their_gradient).abs().amax(1).median():.0e}"
         )
 
 

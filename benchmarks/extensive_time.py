@@ -125,7 +125,8 @@ def compare(name: str, tol: float, peers: list[Callable[..., tuple[float, str]]]
     )
     for peer in peers:
         seconds, note = peer(spiel, game, tol)
-        print(f"  {peer.__name__}: {seconds:.3g} s, {seconds / ours:.3g} times ours ({note})")
+        least, over = min(seconds, PATIENCE), "over " * (seconds > PATIENCE)
+        print(f"  {peer.__name__}: {over}{least:.3g} s, {least / ours:.3g} times ours ({note})")
 
 
 def main() -> None:
