@@ -54,6 +54,9 @@ class Run:
     def _train(self, on_iteration: Callable[[], None]) -> None:
         # After a resume, TensorBoard hides what the interrupted run wrote past its checkpoint.
         purge_step = self._opt.iteration + 1 if self._opt.iteration else None
+        # It reads its files in the order of their names, which tell the time only to the second.
+        if any(self._folder.glob(f"events.out.tfevents.{int(time.time())}.*")):
+            time.sleep(1 - time.time() % 1)
         with (
             deferred_signals() as received,
             open_writer(self._folder, purge_step=purge_step) as self._writer,
